@@ -1,0 +1,1 @@
+"""The paper's Minecraft curriculum: five levels (`levels`) on two back ends (`malmo`, `blockworld`)."""
