@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+import torch
+from helpers import column, plain_return, rollouts, scalars, train
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from torch import tensor
+from torch.testing import assert_close
+
+import arm_offpolicy as arm
+import arm_onpolicy
+
+NEVER = column(False, False, False)
+
+
+def test_importance_weights_are_truncated():
+    assert arm.importance_weights(tensor([0.125, 0.75, 0.0]), tensor([0.5, 0.25, 0.5]), 2).tolist() == [0.25, 2, 0]
+
+
+def test_corrected_returns_by_hand():
+    v_sum, q_sum, discount, last = arm.corrected_returns(column(4.0, 8, 16), column(0.5, 0.25, 1), NEVER, NEVER, 0.5, 2)
+    assert v_sum.tolist() == [0.5 * 4 + 0.5 * 0.125 * 8, 0.25 * 8 + 0.5 * 0.25 * 16, 16]
+    assert q_sum.tolist() == [4 + 0.5 * 0.125 * 8, 8 + 0.5 * 0.25 * 16, 16]
+    assert (discount.tolist(), last.tolist()) == ([0.25, 0.25, 0.5], [1, 2, 2])  # the bootstrap has no weight
+
+
+def test_vtrace_by_hand():
+    values = column(1.0, 2, 4), column(2.0, 4, 8)
+    v, q = arm.vtrace_returns(column(4.0, 8, 16), column(0.5, 0.25, 0), *values, NEVER, NEVER, 0.5, 1)
+    # The temporal differences are 4, 8 and 16.
+    assert v.flatten().tolist() == [1 + 0.5 * 4 + 0.5 * 0.125 * 8, 2 + 0.25 * 8, 4]
+    assert q.flatten().tolist() == [4 + 0.5 * 4, 8 + 0.5 * 4, 16 + 0.5 * 8]
+
+
+@given(rollouts(), st.floats(0, 1), st.integers(1, 15))
+def test_corrected_returns_equal_a_plain_loop(rollout, gamma, n):
+    rewards, next_values, *ends = rollout
+    weights = next_values.clamp(0, 1.2)
+    v_sum, _, discount, last = arm.corrected_returns(rewards, weights, *ends, gamma, n)
+    expected = [plain_return(rollout, *at, gamma, n, weights) for at in np.ndindex(rewards.shape)]
+    assert (v_sum + discount * next_values.take(last)).tolist() == approx(expected, abs=1e-4)
+
+
+@given(rollouts(), st.floats(0, 1), st.integers(1, 15))
+def test_with_weights_of_one_the_targets_are_the_on_policy_ones(rollout, gamma, n):
+    rewards, next_values, *ends = rollout
+    ones = torch.ones_like(rewards)
+    reward_sum, *bootstrap = arm_onpolicy.n_step_returns(rewards, *ends, gamma, n)
+    assert_close(arm.corrected_returns(rewards, ones, *ends, gamma, n), (reward_sum, reward_sum, *bootstrap))
+    returns = arm_onpolicy.lambda_returns(*rollout, gamma, 0.7)
+    assert_close(arm.vtrace_returns(rewards, ones, ones, next_values, *ends, gamma, 0.7), (returns, returns))
+
+
+def test_the_memory_keeps_the_newest_transitions_in_order():
+    memory = None
+    for start in 0, 4, 8:
+        numbers = torch.arange(start, start + 4)
+        memory = arm.remember(memory, arm.Batch(numbers.tolist(), numbers.tolist(), *[numbers.view(2, 2)] * 7), 7)
+    assert memory.obs == memory.next_obs == memory.rewards.flatten().tolist() == [6, 7, 8, 9, 10, 11]
+
+
+@pytest.mark.parametrize("returns", ["n-step", "vtrace"])
+def test_only_older_batches_are_down_weighted(returns):
+    train(arm, returns=returns)
+    first, second = (weight for _, weight in scalars()["charts/mean_importance_weight"])
+    assert first == 1 and 0.5 <= second < 1
+
+
+def test_a_resumed_run_refills_its_memory_before_it_fits():
+    train(arm, total_timesteps=192)
+    arm.train(arm.Args(resume="run", total_timesteps=384))
+    assert [step for step, _ in scalars()["losses/q_loss"]] == [64, 128, 192, 320, 384]

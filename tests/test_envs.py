@@ -1,0 +1,145 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from pytest import approx
+
+import envs
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*WARN")  # check_env's advice on wrappers and unbounded boxes
+LOCAL_TASKS = [name for name in envs.TASKS if not name.startswith("Malmo")]
+
+
+def play(env, action, seed=None):
+    """The results of every step of one episode."""
+    env.reset(seed=seed)
+    steps = [env.step(action)]
+    while not any(steps[-1][2:4]):
+        steps.append(env.step(action))
+    return steps
+
+
+@pytest.mark.parametrize("env_id", [*LOCAL_TASKS, "Breakout", "CartPole-v1", "FrozenLake-v1"])
+def test_check_env(env_id):
+    with envs.make_env(env_id, render_mode="rgb_array") as env:
+        check_env(env, skip_close_check=True)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "shape", "actions"),
+    [
+        ("CorridorPlusOccluded", (84, 84, 12), 8),
+        ("MyWayHome", (84, 84, 12), 4),
+        ("PongOccluded", (84, 84, 4), 6),
+        ("PongSingleFrame", (84, 84, 1), 6),
+        ("BlockworldCurriculum", (84, 84, 12), 4),
+    ],
+)
+def test_tasks_are_registered_with_gymnasium(env_id, shape, actions):
+    with gym.make(f"ARM/{env_id}-v0") as env:
+        observation, _ = env.reset(seed=0)
+        assert (observation.shape, observation.dtype, env.action_space.n) == (shape, np.uint8, actions)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "size", "x", "y", "color"),
+    [
+        ("Corridor+Occluded", (120, 160), (30, 130), (10, 110), (0, 0, 0)),
+        ("PongOccluded", (210, 160), (55, 105), (34, 194), (144, 72, 17)),
+    ],
+)
+def test_masks_are_pixel_exact_and_come_before_resizing(env_id, size, x, y, color):
+    with envs.make_env(env_id, frame_history=1, render_mode="rgb_array") as env:
+        env.reset(seed=0)
+        observation = [env.step(0)[0] for _ in range(3)][-1]
+        resize = env
+        while not isinstance(resize, envs.Resize):
+            resize = resize.env
+        rows, columns = np.indices(size)
+        inside = ((x[0] <= columns) & (columns < x[1]) & (y[0] <= rows) & (rows < y[1]))[..., None]
+        assert np.array_equal(resize.env.observation(np.full((*size, 3), 255, np.uint8)), np.where(inside, color, 255))
+        assert np.array_equal(observation, resize.observation(np.where(inside, np.uint8(color), env.render())))
+
+
+def test_a_mask_outside_the_frame_is_refused():
+    with pytest.raises(envs.Error, match="does not lie within"):
+        envs.Occlusion(envs.make_atari("pong", None), x=(100, 161), y=(0, 10))
+
+
+@pytest.mark.parametrize("shape", [(5,), (6, 7, 1), (6, 7, 3)])
+def test_stacking_equals_concatenation(shape):
+    frames = list(np.random.default_rng(0).integers(256, size=(4, *shape), dtype=np.uint8))
+    for count in 1, 4:
+        assert np.array_equal(envs.stack_frames(frames[:count]), np.concatenate(frames[:count], -1))
+
+
+def test_vector_steps_are_real_and_stacks_never_cross_episodes():
+    vector = envs.VectorEnv("toy_envs:Counter-v0", 3, 0, 3, 84)
+    vector.reset()
+    steps, times, names = [vector.step([0, 0, 0]) for _ in range(100)], [0, 0, 0], []
+    for step in steps:
+        for env, time in enumerate(times):
+            name = step.obs[env][0]
+            names += [name] * (time == 0)
+            assert step.obs[env].tolist() == [name, max(0, time - 2), name, max(0, time - 1), name, time]
+            assert step.next_obs[env].tolist() == [name, max(0, time - 1), name, time, name, time + 1]
+            times[env] = 0 if step.terminated[env] or step.truncated[env] else time + 1
+    assert len(set(names)) == len(names) > 30
+
+
+def test_neighbouring_seeds_and_resumed_runs_share_no_environment_seed():
+    vectors = [envs.VectorEnv("CartPole-v1", 4, seed, 1, 84, start) for seed, start in ((1, 0), (2, 0), (1, 100))]
+    assert len({seed for vector in vectors for seed in vector.seeds}) == 12
+
+
+def test_corridor_scales_rewards_and_seeds_each_episode():
+    with envs.make_env("Corridor+") as env:
+        episodes = [play(env, 1, seed) for seed in (0, None, None, None, 0)]
+    scores = [steps[-1][4]["episode"]["r"] for steps in episodes]
+    assert scores == approx([100 * sum(step[1] for step in steps) for steps in episodes])
+    assert all(steps[-1][2] for steps in episodes)
+    assert len(set(scores[:4])) == 4 and scores[4] == scores[0]
+
+
+def test_doom_s_time_limit_truncates_with_a_real_frame():
+    with envs.make_env("MyWayHome", frame_history=1) as env:
+        *_, before, (last, _, terminated, truncated, info) = play(env, 2, seed=0)
+    assert (terminated, truncated, info["episode"]) == (False, True, {"r": approx(-0.21), "l": 525})
+    assert last.any() and not np.array_equal(last, before[0])
+
+
+@pytest.mark.parametrize("env_id", ["Breakout", "ALE/Breakout-v5", "BreakoutNoFrameskip-v4", "ale_py:Breakout-v4"])
+def test_atari_ids_skip_four_frames_once(env_id):
+    with envs.make_env(env_id) as env:
+        before = env.reset(seed=0)[1]["episode_frame_number"]
+        assert env.step(0)[4]["episode_frame_number"] == before + 4
+        assert env.unwrapped.ale.getFloat("repeat_action_probability") == 0
+
+
+def test_a_gymnasium_id_is_not_taken_for_the_atari_game_of_that_name():
+    assert [envs.find_task(name).family for name in ("Blackjack-v1", "Blackjack")] == ["vector", "atari"]
+
+
+def test_atari_games_start_with_up_to_30_idle_frames():
+    with envs.make_env("Pong") as env:
+        idle = {env.reset(seed=None if k else 0)[1]["episode_frame_number"] - 4 for k in range(60)}
+    assert len(idle) > 15 and idle <= set(range(31))
+
+
+def test_a_lost_life_ends_the_episode_but_not_the_score():
+    with envs.make_env("SpaceInvaders") as env:
+        lives = [play(env, 1, seed) for seed in (0, None, None)]
+    assert [(steps[-1][2], "episode" in steps[-1][4]) for steps in lives] == [(True, False)] * 2 + [(True, True)]
+    rewards = [step[1] for steps in lives for step in steps]
+    assert set(rewards) == {0, 1} and lives[-1][-1][4]["episode"]["r"] >= 5 * sum(rewards)
+
+
+def test_evaluation_plays_whole_games_and_tells_the_policy_of_each_life():
+    firsts = []
+    result = envs.evaluate(lambda obs, first: firsts.append(first) or 0, "Breakout", 1, 0, 4, 84)
+    assert sum(firsts) == 5 and result["eval_lengths"] == [len(firsts) + 5]  # FIRE starts each life
+
+
+def test_evaluation_cuts_an_endless_game():
+    result = envs.evaluate(lambda obs, first: 0, "CliffWalking-v1", 1, 0, 1, 84, max_steps=50)
+    assert result == {"eval_returns": [-50], "eval_lengths": [50]}

@@ -1,0 +1,86 @@
+"""The `paper` presets against the tables of the paper's appendix A1."""
+
+import pytest
+from helpers import SCRIPTS, resolved
+
+import a2c
+import arm_offpolicy
+import arm_onpolicy
+import ddqn_dueling
+import ddqn_fitted
+import trpo
+
+TASKS = "Pong", "Corridor+Occluded", "BlockworldCurriculum"  # the columns: Atari, Doom, Minecraft
+ARM = {
+    "learning_rate": (1e-4, 1e-5, 1e-5),
+    "minibatch_size": (32, 32, 32),
+    "batch_size": (12_500, 12_500, 12_500),
+    "gradient_steps": (3000, 3000, 3000),
+    "n_steps": (1, 5, 5),
+}
+ARM_AS_PRINTED = {"returns": "n-step", "tau": 0.01, "shared_trunk": False, "regret_head": False, "exploration_floor": 0}
+TABLES = {
+    arm_onpolicy: ARM,
+    ddqn_fitted: ARM,
+    ddqn_dueling: {
+        "learning_rate": (6e-5, 1e-5, 1e-5),
+        "batch_size": (32, 32, 32),
+        "end_e": (0.01, 0.01, 0.01),
+        "max_grad_norm": (10, 0, 0),
+        "n_steps": (1, 5, 5),
+        "learning_starts": (50_000, 50_000, 12_500),
+        "buffer_size": (10**6, 240_000, 62_500),
+        "train_frequency": (4, 4, 4),
+        "target_network_frequency": (30_000, 30_000, 12_500),
+    },
+    trpo: {
+        "batch_size": (100_000, 12_500, 6250),
+        "cg_damping": (0.1, 0.1, 0.1),
+        "cg_iterations": (10, 10, 10),
+        "target_kl": (0.01, 0.01, 0.01),
+        "gae_lambda": (1, 1, 1),
+    },
+}
+EVERY_SCRIPT = {
+    "total_timesteps": (10_000_000, 2_000_000, 5 * 62_500),
+    "network": ("atari", "doom", "doom"),
+    "hidden_size": (256, 1024, 1024),
+    "first_stride": (4, 4, 4),
+    "frame_size": (84, 84, 84),
+    "frame_history": (4, 4, 4),
+    "gamma": (0.99, 0.99, 0.99),
+    "anneal_lr": (False, False, False),
+}
+
+
+def test_tables_by_family(script):
+    table = EVERY_SCRIPT | TABLES.get(script, {})
+    columns = [resolved(script, env_id=task) for task in TASKS]
+    assert {name: tuple(getattr(args, name) for args in columns) for name in table} == table
+
+
+@pytest.mark.parametrize(
+    ("script", "table"),
+    [
+        (arm_onpolicy, ARM_AS_PRINTED),
+        (arm_offpolicy, ARM_AS_PRINTED | {"learning_rate": 1e-5, "minibatch_size": 32, "n_steps": 5}),
+        (arm_offpolicy, {"batch_size": 1563, "gradient_steps": 400, "weight_clip": 1, "buffer_size": 25_000}),
+        (a2c, {"learning_rate": 1e-4, "ent_coef": 0.01, "max_grad_norm": 0.5, "num_steps": 40, "num_envs": 16}),
+        (a2c, {"gae_lambda": 1, "norm_adv": False, "recurrent": False}),
+    ],
+)
+def test_doom_tables(script, table):
+    args = resolved(script, env_id="MyWayHome")
+    assert {name: getattr(args, name) for name in table} == table
+
+
+def test_a_given_value_wins_and_a_task_sets_its_history():
+    args = resolved(arm_onpolicy, env_id="PongSingleFrame", preset="fast", shared_trunk=False, gamma=0.0)
+    assert (args.shared_trunk, args.gamma, args.frame_history, args.regret_head) == (False, 0, 1, True)
+
+
+@pytest.mark.parametrize("env_id", [*TASKS, "MyWayHome", "CartPole-v1"])
+def test_fast_presets_give_every_script_the_same_frames_and_steps(env_id):
+    shared = "frame_size", "frame_history", "first_stride", "network", "total_timesteps"
+    everyone = [resolved(script, env_id=env_id, preset="fast") for script in SCRIPTS]
+    assert len({tuple(getattr(args, name) for name in shared) for args in everyone}) == 1

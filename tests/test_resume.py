@@ -1,0 +1,67 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from helpers import checkpoint, run_main, scalars, tiny_flags, train
+from pytest import approx
+from torch.testing import assert_close
+
+import arm_onpolicy
+import envs
+
+FIXTURES = Path(__file__).parent / "format_1"
+
+
+def test_a_finished_run_is_only_evaluated(script):
+    train(script)
+    before, logged = checkpoint(), scalars()
+    result = script.train(script.Args(resume="run", eval_episodes=3))
+    assert (result["global_step"], result["train_seconds"]) == (128, before["train_seconds"])
+    assert len(result["eval_returns"]) == 3 and scalars() == logged
+    assert_close(checkpoint()["agent"], before["agent"], atol=0, rtol=0)
+    assert_close(checkpoint()["optimizer"]["state"], before["optimizer"]["state"], atol=0, rtol=0)
+
+
+def test_saved_settings_hold_and_given_flags_win_even_at_their_defaults(script):
+    run_main(script, *tiny_flags(script, seed=5, gamma=0.5, learning_rate=0.1), "--no-anneal-lr")
+    run_main(script, "--resume", "run", "--seed", "1", "--total-timesteps", "256", "--learning-rate", "0.01")
+    config = json.loads(Path("run/config.json").read_text())
+    assert [config[name] for name in ("env_id", "gamma", "seed", "anneal_lr")] == ["CartPole-v1", 0.5, 1, False]
+    assert checkpoint()["global_step"] == 256 and checkpoint()["optimizer"]["param_groups"][0]["lr"] == 0.01
+
+
+def test_the_learning_rate_s_schedule_goes_on():
+    train(arm_onpolicy, anneal_lr=True, learning_rate=0.1)
+    with arm_onpolicy.Run(arm_onpolicy.Args(resume="run", total_timesteps=512)) as run:
+        optimizer = run.start(arm_onpolicy.Agent(run.envs.shape, 2, run.args))
+        assert optimizer.param_groups[0]["lr"] == approx(0.075)
+
+
+def test_resuming_into_another_directory_leaves_the_first_alone():
+    train(arm_onpolicy)
+    arm_onpolicy.train(arm_onpolicy.Args(resume="run", run_dir="fork", total_timesteps=192))
+    assert (checkpoint()["global_step"], checkpoint("fork")["global_step"]) == (128, 192)
+    assert checkpoint()["run_id"] != checkpoint("fork")["run_id"]
+
+
+def test_a_non_finite_loss_stops_the_run_and_spares_the_checkpoint(script):
+    settings = {"env_id": "toy_envs:Poison-v0", "num_envs": 5, "total_timesteps": 3000}
+    with pytest.raises(envs.Error, match="non-finite"):
+        train(script, **settings)
+    assert 0 < checkpoint()["global_step"] <= 1000
+    assert all(weights.isfinite().all() for weights in checkpoint()["agent"].values())
+
+
+def test_format_1_checkpoints_load_whole_and_train_on(script):
+    old = checkpoint(shutil.copytree(FIXTURES / script.ALGORITHM, "run"))
+    assert old["format_version"] == 1
+    with script.Run(script.Args(resume="run")) as run:
+        agent = script.Agent(run.envs.shape, run.envs.num_actions, run.args)
+        optimizer = run.start(agent)
+        assert_close(dict(agent.state_dict()), dict(old["agent"]))
+        assert_close(optimizer.state_dict()["state"], old["optimizer"]["state"])
+        assert run.settings.items() >= old["args"].items()
+    assert script.train(script.Args(resume="run", total_timesteps=384))["global_step"] == 384
+    steps = [next(iter(saved["optimizer"]["state"].values()))["step"] for saved in (old, checkpoint())]
+    assert steps[1] > steps[0]

@@ -1,0 +1,119 @@
+"""Tiny tasks with known answers, under ids such as `toy_envs:Aliased-v0`."""
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+
+class Toy(gym.Env):
+    observation_space = spaces.Discrete(3)
+    action_space = spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = self.time = 0
+        return self.begin(), {}
+
+    def begin(self):
+        return 0
+
+
+class Aliased(Toy):
+    """Sutton and Barto's example 13.1: three cells that look the same, with left and right swapped in the second.
+
+    No deterministic policy ever arrives. The best goes right with probability 2 − √2 and takes 11.7 steps.
+    """
+
+    def step(self, action):
+        self.state = max(0, self.state + (1 if action == (self.state != 1) else -1))
+        return 0, -0.1, self.state == 3, False, {}
+
+
+class Limit(Toy):
+    """Starts in one of three states: 1 pays +3 and 2 pays −3. In 0, action 0 pays 1, and action 1 leads to state 1.
+
+    That move also ends the episode. It is the best action only for a learner that bootstraps from the true last state.
+    """
+
+    def __init__(self, truncates):
+        self.truncates = truncates
+
+    def begin(self):
+        self.state = int(self.np_random.integers(3))
+        return self.state
+
+    def step(self, action):
+        if self.state == 0 and action == 1:
+            return 1, 0.0, not self.truncates, self.truncates, {}
+        return 2, (1.0, 3.0, -3.0)[self.state], True, False, {}
+
+
+class Memory(Toy):
+    """Shows a cue, then two blanks, and pays 1 if the last action names the cue."""
+
+    def begin(self):
+        self.state = int(self.np_random.integers(2))
+        return self.state
+
+    def step(self, action):
+        self.time += 1
+        return 2, float(self.time == 3 and action == self.state), self.time == 3, False, {}
+
+
+class Counter(Toy):
+    """Observes (a random name of the episode, time), and ends at random either way. It reuses its array."""
+
+    observation_space = spaces.Box(0, 2**20, (2,), np.float32)
+
+    def begin(self):
+        self.obs = np.array([self.np_random.integers(2**20), 0], np.float32)
+        return self.obs
+
+    def step(self, action):
+        self.obs[1] += 1
+        return self.obs, self.np_random.normal(), self.np_random.random() < 0.15, self.np_random.random() < 0.15, {}
+
+
+class Poison(Toy):
+    """Pays NaN once it has taken 200 steps."""
+
+    steps = 0
+
+    def step(self, action):
+        self.steps += 1
+        return 0, 1.0 if self.steps <= 200 else float("nan"), self.steps % 5 == 0, False, {}
+
+
+class Spaces(Toy):
+    """Random observations from any space, for five steps. It refuses an action outside its own."""
+
+    def __init__(self, observations, actions=Toy.action_space):
+        self.observation_space, self.action_space = observations, actions
+
+    def begin(self):
+        return self.observation_space.sample()
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        self.time += 1
+        return self.begin(), 1.0, self.time == 5, False, {}
+
+
+ORDINARY = {
+    "Offset": (spaces.Discrete(3, start=5), spaces.Discrete(3, start=-1)),
+    "Tuple": (spaces.Tuple([spaces.Discrete(3), spaces.MultiBinary(2)]),),
+    "Dict": (spaces.Dict(a=spaces.Box(-1, 1, (2, 2)), b=spaces.MultiDiscrete([2, 3])),),
+    "Float64": (spaces.Box(-1, 1, (3,), np.float64),),
+    "Scalar": (spaces.Box(-1, 1, ()),),
+    "Rgb": (spaces.Box(0, 255, (97, 13, 3), np.uint8),),
+    "Gray": (spaces.Box(0, 255, (9, 131), np.uint8),),
+    "ChannelsFirst": (spaces.Box(0, 255, (3, 30, 40), np.uint8),),
+    "FloatRgb": (spaces.Box(0, 1, (30, 40, 3)),),
+}
+for name, arguments in (ORDINARY | {"Sequence": (spaces.Sequence(spaces.Discrete(2)),)}).items():
+    gym.register(f"{name}-v0", Spaces, kwargs=dict(zip(("observations", "actions"), arguments, strict=False)))
+gym.register("Aliased-v0", Aliased, max_episode_steps=100)
+gym.register("Truncating-v0", Limit, kwargs={"truncates": True})
+gym.register("Terminating-v0", Limit, kwargs={"truncates": False})
+for toy in Memory, Counter, Poison:
+    gym.register(f"{toy.__name__}-v0", toy, disable_env_checker=True)
