@@ -6,6 +6,7 @@ towards the current policy π with truncated importance weights.
 
 import argparse
 import copy
+import io
 import json
 import math
 import os
@@ -117,7 +118,9 @@ class Args:
     shared_trunk: bool = PRESET
     """give V and Q⁺ the same hidden layers"""
     regret_head: bool = PRESET
-    """represent Q⁺ as V (held fixed) plus an output that starts at zero"""
+    """represent Q⁺ as V (held fixed) plus an output for A⁺"""
+    zero_heads: bool = PRESET
+    """start the output layers at zero, so that no noise of theirs becomes regret"""
     regret_discount: Share = PRESET
     """the share of its regret that an iteration hands on; below 1, old fitting noise fades"""
     exploration_floor: Share = PRESET
@@ -132,11 +135,12 @@ class Args:
 PAPER = dict(num_envs=3, frame_size=84, standardize=False, network="doom", first_stride=4, hidden_size=1024, gamma=0.99,
              learning_rate=1e-5, anneal_lr=False, batch_size=1563, gradient_steps=400, minibatch_size=32,
              returns="n-step", n_steps=5, tau=0.01, td_lambda=0.9, loss="huber", shared_trunk=False, regret_head=False,
-             regret_discount=1.0, exploration_floor=0.0, buffer_size=25_000, weight_clip=1.0)
-FAST = PAPER | dict(standardize=True, num_envs=16, frame_size=44, hidden_size=256, returns="vtrace", shared_trunk=True, regret_head=True,
-                    batch_size=2000, gradient_steps=80, minibatch_size=64, learning_rate=4e-4, buffer_size=6000)
-VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, batch_size=2000, gradient_steps=100,
-              minibatch_size=128, learning_rate=1e-3, anneal_lr=True, loss="mse", buffer_size=6000)
+             zero_heads=False, regret_discount=1.0, exploration_floor=0.0, buffer_size=25_000, weight_clip=1.0)
+FAST = PAPER | dict(num_envs=16, frame_size=44, standardize=True, hidden_size=256, learning_rate=3e-4, batch_size=2000,
+                    gradient_steps=64, minibatch_size=64, returns="vtrace", td_lambda=0.9, shared_trunk=True,
+                    regret_head=True, zero_heads=True, buffer_size=6000)
+VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, anneal_lr=True, batch_size=2000,
+              gradient_steps=100, minibatch_size=128, loss="mse", buffer_size=6000)
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "paper": {
         "doom": PAPER | dict(total_timesteps=2_000_000),
@@ -147,13 +151,14 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "fast": {
         "doom": FAST | dict(total_timesteps=120_000),
-        "atari": FAST | dict(total_timesteps=800_000, network="atari", frame_size=48, first_stride=3, td_lambda=0.8),
+        "MyWayHome": FAST | dict(total_timesteps=800_000),
+        "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=48, first_stride=3,
+                             learning_rate=5e-4, gradient_steps=125, td_lambda=0.8, regret_discount=0.965),
         "minecraft": FAST | dict(total_timesteps=312_500),
-        "vector": FAST | VECTOR,
+        "vector": FAST | VECTOR | dict(exploration_floor=0.05),
     },
 }
 # fmt: on
-FIXED_ON_RESUME = ("shared_trunk", "regret_head")  # besides those in `resolve`
 
 
 # ---------------------------------------------------------------- networks
@@ -202,8 +207,8 @@ class Agent(nn.Module):
     def __init__(self, shape: tuple[int, ...], num_actions: int, args: Args) -> None:
         super().__init__()
         self.args, trunk = args, Trunk(shape, args)
-        self.v = nn.Sequential(trunk, linear(args.hidden_size, 1))
-        head = linear(args.hidden_size, num_actions, gain=0 if args.regret_head else 1)
+        self.v = nn.Sequential(trunk, linear(args.hidden_size, 1, gain=not args.zero_heads))
+        head = linear(args.hidden_size, num_actions, gain=not args.zero_heads)
         self.q = nn.Sequential(trunk if args.shared_trunk else Trunk(shape, args), head)
         self.register_buffer("fitted", torch.tensor(False))
 
@@ -456,6 +461,8 @@ def policy_charts(batch: Batch) -> dict[str, Tensor]:
 # ---------------------------------------------------------------- bookkeeping, the same in every script
 
 FORMAT_VERSION = 1
+NETWORK_FLAGS = ["preset", "frame_history", "frame_size", "standardize", "network", "first_stride", "hidden_size"]
+NETWORK_FLAGS += ["shared_trunk", "regret_head", "recurrent"]  # where a script has them
 
 
 def load_checkpoint(run_dir: str) -> dict[str, Any]:
@@ -476,6 +483,7 @@ def load_checkpoint(run_dir: str) -> dict[str, Any]:
 
 def resolve(args: Args, saved: dict[str, Any]) -> Args:
     """Completes and checks the settings: a given value wins over a resumed run's, and that over the preset's."""
+    args = replace(args, **{name: x.item() for name, x in vars(args).items() if isinstance(x, np.generic)})
     if any(getattr(args, name) is None for name in PAPER):  # else `main` has already merged the saved settings
         unset = [field.name for field in fields(args) if getattr(args, field.name) == field.default]
         args = replace(args, **{name: saved[name] for name in unset if name in saved})
@@ -485,20 +493,11 @@ def resolve(args: Args, saved: dict[str, Any]) -> Args:
             rule, holds = " or ".join(get_args(field.type)), get_args(field.type).__contains__
         if value is not None and holds and not holds(value):
             raise envs.Error(f"--{field.name.replace('_', '-')} must be {rule}, not {value}")
-    for name in (
-        "preset",
-        "frame_history",
-        "frame_size",
-        "standardize",
-        "network",
-        "first_stride",
-        "hidden_size",
-        *FIXED_ON_RESUME,
-    ):
+    for name in NETWORK_FLAGS:
         if name in saved and getattr(args, name) != saved[name]:
             raise envs.Error(f"cannot resume with another network: --{name.replace('_', '-')} was {saved[name]}")
-    task = envs.find_task(args.env_id)
-    preset: dict[str, Any] = PRESETS[args.preset][task.family] | envs.task_settings(task)
+    task, tables = envs.find_task(args.env_id), PRESETS[args.preset]
+    preset: dict[str, Any] = tables.get(task.name, tables[task.family]) | envs.task_settings(task)
     return replace(args, env_id=task.name, **{name: preset[name] for name in preset if getattr(args, name) is None})
 
 
@@ -514,17 +513,17 @@ def choose_hardware(args: Args, pixels: bool) -> Args:
     return replace(args, device=device, precision=precision, threads=torch.get_num_threads())
 
 
-def write_atomically(path: Path, write: Callable[[Any], object]) -> None:
+def write_atomically(path: Path, data: bytes) -> None:
     """Replaces `path` by a whole new file or not at all."""
     partial = path.with_suffix(".partial")
     try:
         with partial.open("wb") as file:
-            write(file)
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
-    except (OSError, RuntimeError) as error:  # torch.save reports a full disk as either
-        raise envs.Error(f"cannot write {path}; is the disk full? ({error})") from error
+    except OSError as error:
+        raise envs.Error(f"cannot write {path}: {error.strerror}") from error
     finally:
         partial.unlink(missing_ok=True)
 
@@ -589,27 +588,24 @@ class Run(ExitStack):
             raise envs.Error(f"cannot make the run directory ({error}); choose another --run-dir") from error
         if args.track:
             self.connect_wandb(config)
-        write_atomically(
-            self.dir / "config.json", lambda file: file.write(json.dumps(config, indent=2, default=str).encode())
-        )
+        write_atomically(self.dir / "config.json", json.dumps(config, indent=2, default=str).encode())
         self.writer = self.enter_context(SummaryWriter(str(self.dir.absolute())))
         print(f"Writing to {self.dir}", flush=True)
 
     def connect_wandb(self, config: dict[str, Any]) -> None:
         import wandb
 
-        args, settings = self.args, wandb.Settings(init_timeout=20, login_timeout=20, finish_timeout=20, console="off")
+        args, settings = self.args, wandb.Settings(init_timeout=20, login_timeout=20, finish_timeout=60, console="off")
         try:
-            self.wandb = self.enter_context(wandb.init(
-                args.wandb_entity, args.wandb_project_name, self.dir, self.id, self.dir.name, config=config,
-                allow_val_change=True, resume="allow", settings=settings,
-            ))  # fmt: skip
+            self.wandb = wandb.init(entity=args.wandb_entity, project=args.wandb_project_name, dir=self.dir, id=self.id,
+                                    name=self.dir.name, config=config, resume="allow", settings=settings)  # fmt: skip
         except wandb.Error as error:
             if not (self.dir / "config.json").exists():
                 shutil.rmtree(self.dir / "wandb", ignore_errors=True)
                 with suppress(OSError):
                     self.dir.rmdir()
             raise envs.Error(f"--track: run `wandb login`, or set WANDB_MODE=offline ({error})") from error
+        self.push(lambda failure, *details: self.wandb.finish(exit_code=1 if failure else 0))
         self.wandb.define_metric("*", step_metric="global_step")
 
     def tensor(self, items: Any, indices: Tensor | None = None) -> Tensor:
@@ -634,14 +630,9 @@ class Run(ExitStack):
 
     def join(self, steps: list[envs.Step]) -> tuple[list[np.ndarray], list[np.ndarray], Tensor, Tensor, Tensor]:
         """obs and next_obs as flat lists; rewards, terminated and truncated as tensors [time, envs]."""
-        obs, next_obs, rewards, terminated, truncated, _ = zip(*steps, strict=True)
-        return (
-            [*chain(*obs)],
-            [*chain(*next_obs)],
-            self.tensor(rewards),
-            self.tensor(terminated),
-            self.tensor(truncated),
-        )
+        obs, next_obs, *arrays, _ = zip(*steps, strict=True)
+        rewards, terminated, truncated = map(self.tensor, arrays)
+        return [*chain(*obs)], [*chain(*next_obs)], rewards, terminated, truncated
 
     def set_learning_rate(self) -> None:
         remaining = max(0, 1 - self.global_step / self.args.total_timesteps) if self.args.anneal_lr else 1
@@ -664,15 +655,11 @@ class Run(ExitStack):
         """Writes the checkpoint and only then the points that it covers, so a resumed run never logs one twice."""
         if not all(weights.isfinite().all() for weights in self.agent.parameters()):
             raise envs.Error(f"non-finite weights at step {self.global_step}: check the rewards and the learning rate")
-        checkpoint = {
-            "format_version": FORMAT_VERSION,
-            "algorithm": ALGORITHM,
-            "run_id": self.id,
-            "args": self.settings,
-        }
-        checkpoint |= {"global_step": self.global_step, "train_seconds": self.seconds}
+        checkpoint = {"format_version": FORMAT_VERSION, "algorithm": ALGORITHM, "run_id": self.id}
+        checkpoint |= {"args": self.settings, "global_step": self.global_step, "train_seconds": self.seconds}
         checkpoint |= {"agent": self.agent.state_dict(), "optimizer": self.optimizer.state_dict()}
-        write_atomically(self.dir / "checkpoint.pt", lambda file: torch.save(checkpoint, file))
+        torch.save(checkpoint, buffer := io.BytesIO())
+        write_atomically(self.dir / "checkpoint.pt", buffer.getvalue())
         for step, charts in self.points:
             for tag, value in charts.items():
                 self.writer.add_scalar(tag, value, step)
@@ -703,7 +690,7 @@ class Run(ExitStack):
             lambda obs, first: int(act(self.tensor([obs]), first)), args.env_id, args.eval_episodes, args.seed,
             args.frame_history, args.frame_size, self.global_step, videos if args.capture_video else None,
         )  # fmt: skip
-        write_atomically(self.dir / "result.json", lambda file: file.write(json.dumps(result).encode()))
+        write_atomically(self.dir / "result.json", json.dumps(result).encode())
         if args.eval_episodes:
             print(f"Mean return of {args.eval_episodes} evaluation episodes: {np.mean(result['eval_returns']):.2f}")
         if self.wandb:

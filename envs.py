@@ -91,6 +91,9 @@ class Resize(gym.ObservationWrapper, RecordConstructorArgs):
 
     def observation(self, observation: np.ndarray) -> np.ndarray:
         frame = cv2.cvtColor(observation, cv2.COLOR_RGB2GRAY) if self.gray else observation
+        # Averaging 2×2 blocks first keeps bilinear resizing from aliasing, and spares area resizing its slow path.
+        while not self.gray and min(frame.shape[:2]) >= 2 * self.size:
+            frame = cv2.resize(frame, (frame.shape[1] // 2, frame.shape[0] // 2), interpolation=cv2.INTER_AREA)
         return np.atleast_3d(cv2.resize(frame, (self.size, self.size), interpolation=self.interpolation))
 
 
@@ -498,9 +501,6 @@ def make_env(
         env = Curriculum(range(1, 6), task.steps_per_level, clock, env)
     if task.occlusion:
         env = Occlusion(env, **task.occlusion)
-    if task.family == "minecraft" and frame_size <= 120:  # OpenCV averages 2×2 blocks far faster than other areas
-        halve = functools.partial(cv2.resize, dsize=(160, 120), interpolation=cv2.INTER_AREA)
-        env = gym.wrappers.TransformObservation(env, halve, spaces.Box(0, 255, (120, 160, 3), np.uint8))
     if task.family != "vector":
         env = Resize(env, frame_size, cv2.INTER_LINEAR if task.family == "doom" else cv2.INTER_AREA, gray=is_atari)
     env = Score(env)

@@ -80,7 +80,9 @@ def test_minibatches_use_every_transition_equally():
 
 
 def test_the_policy_is_uniform_until_fitted_and_keeps_its_floor():
-    agent = arm.Agent((2,), 2, resolved(arm, env_id="CartPole-v1", regret_head=True, exploration_floor=0.2))
+    agent = arm.Agent(
+        (2,), 2, resolved(arm, env_id="CartPole-v1", regret_head=True, zero_heads=True, exploration_floor=0.2)
+    )
     agent.q[1].bias.data = tensor([1.0, -1.0])
     policy, phi, _ = agent.policy(torch.ones(1, 2))
     assert_close((policy, phi), (tensor([[0.5, 0.5]]), torch.zeros(1, 2)))
@@ -99,7 +101,11 @@ def second_iteration(request):
         yield run, agent, optimizer, arm.collect(agent, run)
 
 
-@pytest.mark.parametrize("second_iteration", [{"env_id": "Corridor+", "learning_rate": 1e-3}], indirect=True)
+@pytest.mark.parametrize(
+    "second_iteration",
+    [{"env_id": "Corridor+", "learning_rate": 1e-3, "regret_discount": discount} for discount in (1, 0.5)],
+    indirect=True,
+)
 def test_fit_equals_algorithm_1_with_frozen_copies(second_iteration):
     """Five networks, one transition at a time, and the default Adam."""
     run, agent, optimizer, batch = second_iteration
@@ -119,7 +125,9 @@ def test_fit_equals_algorithm_1_with_frozen_copies(second_iteration):
         for k in ks.tolist():
             g = tensor(plain_return(rollout, *divmod(k, args.num_envs), args.gamma, args.n_steps))
             loss += nn.functional.huber_loss(plain.v(obs[[k]])[0, 0], g)
-            loss += nn.functional.huber_loss(plain.q(obs[[k]])[0, actions[k]], max(0, phi[k, actions[k]]) + g)
+            loss += nn.functional.huber_loss(
+                plain.q(obs[[k]])[0, actions[k]], args.regret_discount * max(0, phi[k, actions[k]]) + g
+            )
         plain_optimizer.zero_grad()
         (loss / len(ks)).backward()
         plain_optimizer.step()

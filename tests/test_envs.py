@@ -1,3 +1,4 @@
+import cv2
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -59,6 +60,12 @@ def test_masks_are_pixel_exact_and_come_before_resizing(env_id, size, x, y, colo
         inside = ((x[0] <= columns) & (columns < x[1]) & (y[0] <= rows) & (rows < y[1]))[..., None]
         assert np.array_equal(resize.env.observation(np.full((*size, 3), 255, np.uint8)), np.where(inside, color, 255))
         assert np.array_equal(observation, resize.observation(np.where(inside, np.uint8(color), env.render())))
+
+
+def test_small_frames_do_not_alias_fine_textures():
+    checkerboard = np.repeat(np.indices((120, 160)).sum(0)[..., None] % 2 * 200, 3, -1).astype(np.uint8)
+    resize = envs.Resize(envs.make_doom("my_way_home", None), 44, cv2.INTER_LINEAR)
+    assert (resize.observation(checkerboard) == 100).all()
 
 
 def test_a_mask_outside_the_frame_is_refused():

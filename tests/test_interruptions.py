@@ -99,7 +99,7 @@ def test_a_write_that_fails_halfway_spares_the_last_checkpoint(launch):
     psutil.Process(process.pid).rlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
     process.terminate()
     output = process.finish()
-    assert process.returncode == 1 and "is the disk full?" in output and "Traceback" not in output
+    assert process.returncode == 1 and "cannot write run/checkpoint.pt" in output and "Traceback" not in output
     assert not list(Path("run").glob("*.partial"))
     assert_resumes_without_doubled_points(arm_onpolicy)
 

@@ -44,6 +44,13 @@ def test_tuned_and_plain_networks_agree(env_id, precision, tolerance):
     assert error.norm() < 5 * tolerance * convs[0].weight.grad.norm()
 
 
+def test_standardized_frames_ignore_brightness_and_contrast():
+    trunk = arm.Trunk((48, 48, 4), resolved(arm, env_id="Pong", preset="fast"))
+    obs = torch.randint(100, (2, 48, 48, 4), dtype=torch.uint8)
+    assert_close(trunk(2 * obs + 30), trunk(obs), atol=1e-4, rtol=0)
+    assert trunk(torch.zeros_like(obs)).isfinite().all()
+
+
 def test_initialization_follows_the_authors_code():
     layer = arm.conv(12, 32, 8, 4)
     assert layer.weight.abs().max().item() == approx(math.sqrt(6 / (12 * 8 * 8 + 32)), rel=0.01)
@@ -56,7 +63,7 @@ def test_the_paper_s_v_and_q_share_nothing():
 
 
 def test_a_regret_head_starts_at_zero_and_does_not_train_v_s_output():
-    agent = arm.Agent((4,), 2, resolved(arm, env_id="CartPole-v1", preset="fast", shared_trunk=True, regret_head=True))
+    agent = arm.Agent((4,), 2, resolved(arm, env_id="CartPole-v1", preset="fast"))
     v, q = agent(torch.randn(3, 4))
     q.sum().backward()
     assert torch.equal(q, v[:, None].expand(3, 2)) and agent.v[1].weight.grad is None

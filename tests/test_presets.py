@@ -18,7 +18,8 @@ ARM = {
     "gradient_steps": (3000, 3000, 3000),
     "n_steps": (1, 5, 5),
 }
-ARM_AS_PRINTED = {"returns": "n-step", "tau": 0.01, "shared_trunk": False, "regret_head": False, "exploration_floor": 0}
+ARM_AS_PRINTED = {"returns": "n-step", "tau": 0.01, "shared_trunk": False, "regret_head": False}
+ARM_AS_PRINTED |= {"zero_heads": False, "regret_discount": 1, "exploration_floor": 0}
 TABLES = {
     arm_onpolicy: ARM,
     ddqn_fitted: ARM,
@@ -45,6 +46,7 @@ EVERY_SCRIPT = {
     "total_timesteps": (10_000_000, 2_000_000, 5 * 62_500),
     "network": ("atari", "doom", "doom"),
     "hidden_size": (256, 1024, 1024),
+    "standardize": (False, False, False),
     "first_stride": (4, 4, 4),
     "frame_size": (84, 84, 84),
     "frame_history": (4, 4, 4),
@@ -81,6 +83,6 @@ def test_a_given_value_wins_and_a_task_sets_its_history():
 
 @pytest.mark.parametrize("env_id", [*TASKS, "MyWayHome", "CartPole-v1"])
 def test_fast_presets_give_every_script_the_same_frames_and_steps(env_id):
-    shared = "frame_size", "frame_history", "first_stride", "network", "total_timesteps"
+    shared = "frame_size", "frame_history", "standardize", "first_stride", "network", "total_timesteps"
     everyone = [resolved(script, env_id=env_id, preset="fast") for script in SCRIPTS]
     assert len({tuple(getattr(args, name) for name in shared) for args in everyone}) == 1

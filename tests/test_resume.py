@@ -2,6 +2,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import checkpoint, run_main, scalars, tiny_flags, train
 from pytest import approx
@@ -29,6 +30,11 @@ def test_saved_settings_hold_and_given_flags_win_even_at_their_defaults(script):
     config = json.loads(Path("run/config.json").read_text())
     assert [config[name] for name in ("env_id", "gamma", "seed", "anneal_lr")] == ["CartPole-v1", 0.5, 1, False]
     assert checkpoint()["global_step"] == 256 and checkpoint()["optimizer"]["param_groups"][0]["lr"] == 0.01
+
+
+def test_numpy_numbers_from_a_notebook_are_saved_as_plain_values():
+    train(arm_onpolicy, seed=np.int64(3), learning_rate=np.float64(0.01))
+    assert checkpoint()["args"]["seed"] == 3
 
 
 def test_the_learning_rate_s_schedule_goes_on():

@@ -1,0 +1,27 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint
+
+demo: .venv/requirements.done
+	$(BIN)/python arm_onpolicy.py --env-id Corridor+Occluded --preset fast --capture-video
+
+test: .venv/requirements-dev.done
+	$(BIN)/python -m pytest -n 2
+
+lint: .venv/requirements-dev.done
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: set PYTHON")'
+	$(PYTHON) -m venv .venv
+
+.venv/requirements.done: requirements.txt | $(BIN)/python
+	$(BIN)/python -m pip install -r requirements.txt
+	touch $@
+
+.venv/requirements-dev.done: requirements-dev.txt .venv/requirements.done
+	$(BIN)/python -m pip install -r requirements-dev.txt
+	touch $@
