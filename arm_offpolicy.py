@@ -150,7 +150,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "vector": PAPER | VECTOR,
     },
     "fast": {
-        "doom": FAST | dict(total_timesteps=120_000),
+        "doom": FAST | dict(total_timesteps=80_000),
         "MyWayHome": FAST | dict(total_timesteps=800_000),
         "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=48, first_stride=3,
                              learning_rate=5e-4, gradient_steps=125, td_lambda=0.8, regret_discount=0.965),
@@ -565,10 +565,11 @@ class Run(ExitStack):
         self.open_directory()
         self.save()
         self.push(self.explain_exit)
-        self.bar = self.enter_context(tqdm(total=args.total_timesteps, initial=self.global_step, smoothing=0))
         if threading.current_thread() is threading.main_thread():
             for number in signal.SIGINT, signal.SIGTERM:
                 self.callback(signal.signal, number, signal.signal(number, self.interrupt))
+        print(f"Writing to {self.dir}", flush=True)
+        self.bar = self.enter_context(tqdm(total=args.total_timesteps, initial=self.global_step, smoothing=0))
         self.started, self.saved_at = time.monotonic() - self.seconds, -math.inf
         return self.optimizer
 
@@ -590,7 +591,6 @@ class Run(ExitStack):
             self.connect_wandb(config)
         write_atomically(self.dir / "config.json", json.dumps(config, indent=2, default=str).encode())
         self.writer = self.enter_context(SummaryWriter(str(self.dir.absolute())))
-        print(f"Writing to {self.dir}", flush=True)
 
     def connect_wandb(self, config: dict[str, Any]) -> None:
         import wandb

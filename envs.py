@@ -233,7 +233,7 @@ def signals_blocked() -> Iterator[None]:
 
 
 class Doom(gym.Env):
-    """A ViZDoom game as RGB frames, one every `tics`. Each of `actions` gives the values of some buttons.
+    """A ViZDoom game as RGB frames without a HUD, one every `tics`. Each of `actions` gives the values of some buttons.
 
     It has no time limit, because the engine gives no frame once its own has fired: wrap it in `TimeLimit`.
     """
@@ -242,28 +242,36 @@ class Doom(gym.Env):
 
     def __init__(
         self,
-        game: vizdoom.DoomGame,
+        configure: Callable[[vizdoom.DoomGame], None],
         actions: Sequence[Mapping[Button, float]],
         tics: int,
         render_mode: str | None = None,
     ) -> None:
-        self.game, self.tics, self.render_mode = game, tics, render_mode
-        buttons = list(dict.fromkeys(itertools.chain(*actions)))
-        self.actions = [[held.get(button, 0.0) for button in buttons] for held in actions]
-        game.set_available_buttons(buttons)
-        game.set_screen_format(vizdoom.ScreenFormat.RGB24)
-        game.set_window_visible(False)
-        game.set_episode_timeout(0)
-        self.frame = np.zeros((game.get_screen_height(), game.get_screen_width(), 3), np.uint8)
+        self.configure, self.tics, self.render_mode = configure, tics, render_mode
+        self.buttons = list(dict.fromkeys(itertools.chain(*actions)))
+        self.actions = [[held.get(button, 0.0) for button in self.buttons] for held in actions]
+        self.game = self.new_game()
+        self.frame = np.zeros((self.game.get_screen_height(), self.game.get_screen_width(), 3), np.uint8)
         self.observation_space = spaces.Box(0, 255, self.frame.shape, np.uint8)
         self.action_space = spaces.Discrete(len(actions))
         self.failures = Failures("a Doom engine")
+
+    def new_game(self) -> vizdoom.DoomGame:
+        game = vizdoom.DoomGame()
+        self.configure(game)
+        game.set_available_buttons(self.buttons)
+        game.set_screen_format(vizdoom.ScreenFormat.RGB24)
+        game.set_window_visible(False)
+        game.set_render_hud(False)
+        game.set_episode_timeout(0)
+        return game
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> ResetResult:
         super().reset(seed=seed)
         while True:
             try:
                 if not self.game.is_running():
+                    self.game = self.new_game()  # one whose engine died during a reset never starts an episode again
                     engine_home().launch(self.game)
                 self.begin_episode()
                 return self.observe(), {}
@@ -304,15 +312,15 @@ DOOM_ACTIONS: dict[str, list[tuple[Button, ...]]] = {
 
 
 def make_doom(scenario: str, render_mode: str | None) -> gym.Env:
-    """One of ViZDoom's scenarios at skill 5, without a HUD, with its own time limit kept on our side."""
-    game = vizdoom.DoomGame()
-    game.load_config(os.path.join(vizdoom.scenarios_path, f"{scenario}.cfg"))
-    game.set_screen_resolution(vizdoom.ScreenResolution.RES_160X120)
-    game.set_doom_skill(5)
-    game.set_render_hud(False)
-    limit = game.get_episode_timeout() // 4
+    """One of ViZDoom's scenarios at skill 5, with its time limit of 2,100 tics kept on our side."""
+
+    def configure(game: vizdoom.DoomGame) -> None:
+        game.load_config(os.path.join(vizdoom.scenarios_path, f"{scenario}.cfg"))
+        game.set_screen_resolution(vizdoom.ScreenResolution.RES_160X120)
+        game.set_doom_skill(5)
+
     actions = [dict.fromkeys(held, 1.0) for held in DOOM_ACTIONS[scenario]]
-    return gym.wrappers.TimeLimit(Doom(game, actions, 4, render_mode), limit)
+    return gym.wrappers.TimeLimit(Doom(configure, actions, 4, render_mode), 2100 // 4)
 
 
 # ---------------------------------------------------------------- Atari

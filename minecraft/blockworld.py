@@ -22,23 +22,23 @@ class Blockworld(envs.Doom):
 
     def __init__(self, level: int, render_mode: str | None = None) -> None:
         self.level, self.steps = levels.checked(level), 0
-        home, name = envs.engine_home().path, uuid.uuid4().hex
-        self.map_file, resources = home / f"{name}.wad", home / f"{name}-resources.wad"
-        resources.write_bytes(wad.resources_wad())
-        game = vizdoom.DoomGame()
-        game.set_doom_scenario_path(str(resources))
-        game.set_screen_resolution(vizdoom.ScreenResolution.RES_320X240)
-        game.set_render_hud(False)
-        game.set_render_weapon(False)
-        game.set_render_screen_flashes(False)
-        game.set_episode_start_time(10)  # the engine ignores buttons for its first few tics
-        game.add_game_args("+movebob 0")
+        self.map_file = envs.engine_home().path / f"{uuid.uuid4().hex}.wad"
         degrees = levels.TURN_DEGREES_PER_SECOND * levels.STEP_SECONDS / TICS
         actions = [
             {Button.MOVE_FORWARD_BACKWARD_DELTA: move * WALK, Button.TURN_LEFT_RIGHT_DELTA: turn * degrees}
             for move, turn in levels.ACTIONS
         ]
-        super().__init__(game, actions, TICS, render_mode)
+        super().__init__(self.set_up, actions, TICS, render_mode)
+
+    def set_up(self, game: vizdoom.DoomGame) -> None:
+        resources = self.map_file.with_suffix(".resources.wad")
+        resources.write_bytes(wad.resources_wad())
+        game.set_doom_scenario_path(str(resources))
+        game.set_screen_resolution(vizdoom.ScreenResolution.RES_320X240)
+        game.set_render_weapon(False)
+        game.set_render_screen_flashes(False)
+        game.set_episode_start_time(10)  # the engine ignores buttons for its first few tics
+        game.add_game_args("+movebob 0")
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> envs.ResetResult:
         self.level, self.steps = levels.checked((options or {}).get("level", self.level)), 0

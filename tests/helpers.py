@@ -75,7 +75,7 @@ def wait_until(condition, seconds=90):
 
 class Script(subprocess.Popen):
     def read_until(self, text):
-        """Reads the output up to a line with `text`. Each state of the progress bar is a line."""
+        """Reads the output up to a line with `text`."""
         seen = []
         for line in self.stdout:
             seen.append(line)

@@ -24,6 +24,11 @@ def engines(pid):
     return [child for child in psutil.Process(pid).children() if child.name() == "vizdoom"]
 
 
+def instance_id(engine):
+    command = engine.cmdline()
+    return command[command.index("+viz_instance_id") + 1]
+
+
 def alive(process):
     try:
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
@@ -63,7 +68,7 @@ def test_sigterm_ends_a_long_fit(script, launch):
     elif script is a2c:
         slow = {"num_steps": ENDLESS // 20}  # its fit is a single step, so here the rollout is long
     process = launch(script, *tiny_flags(script, total_timesteps=ENDLESS, **slow))
-    process.read_until("it/s")
+    process.read_until("Writing to")
     time.sleep(1)
     process.terminate()
     assert "--resume" in process.finish(10) and process.returncode == 130
@@ -74,8 +79,7 @@ def test_sigkill_leaves_a_checkpoint_and_no_engine(script, launch):
     process = launch(script, *tiny_flags(script, env_id="Corridor+", total_timesteps=ENDLESS))
     wait_for_progress()
     children = engines(process.pid)
-    home, command = Path(children[0].cwd()), children[0].cmdline()
-    instance = command[command.index("+viz_instance_id") + 1]
+    home, instance = Path(children[0].cwd()), instance_id(children[0])
     process.kill()
     process.finish(5)
     wait_until(lambda: not (any(map(alive, children)) or home.exists()), 5)
@@ -118,12 +122,27 @@ def test_a_dead_engine_cuts_the_episode_and_is_restarted(env_id):
         assert env.step(2)[2:4] == (False, False)
 
 
+def test_an_engine_that_dies_in_a_reset_is_restarted_whole():
+    with envs.make_env("Corridor+") as env:
+        others = engines(os.getpid())
+        env.reset(seed=0)
+        (engine,) = set(engines(os.getpid())) - set(others)
+        engine.kill()
+        with pytest.warns(UserWarning, match="a Doom engine failed"):
+            env.reset()
+        while not env.step(0)[2]:
+            pass
+        env.reset()
+        assert env.step(0)[2:4] == (False, False)
+
+
 def test_repeated_engine_failure_ends_the_run_with_a_checkpoint(launch):
     process = launch(arm_onpolicy, *tiny_flags(arm_onpolicy, env_id="Corridor+", total_timesteps=ENDLESS, num_envs=1))
     wait_for_progress()
     for _ in range(3):
         wait_until(lambda: engines(process.pid))
         (engine,) = engines(process.pid)
+        wait_until(Path(engine.cwd(), f"{instance_id(engine)}.id").exists)  # it has started
         engine.kill()
         wait_until(lambda engine=engine: not alive(engine))
     output = process.finish()

@@ -143,7 +143,7 @@ def test_every_script_trains_with_one_environment_an_address(script, servers, mo
 
 def test_a_signal_ends_a_run_that_is_waiting_for_minecraft(servers, launch):
     process = launch(arm_onpolicy, *tiny_flags(arm_onpolicy, env_id="MalmoL1"))
-    process.read_until("it/s")
+    process.read_until("Writing to")
     for server in servers:
         server.busy_replies = 10**6
         server.end_mission(0)
