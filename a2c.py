@@ -133,7 +133,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "fast": {
         "doom": FAST | dict(total_timesteps=80_000),
-        "MyWayHome": FAST | dict(total_timesteps=800_000),
+        "MyWayHome": FAST | dict(total_timesteps=720_000),
         "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=48, first_stride=3),
         "minecraft": FAST | dict(total_timesteps=312_500),
         "vector": FAST | VECTOR,

@@ -121,6 +121,10 @@ class Args:
     """represent Q⁺ as V (held fixed) plus an output for A⁺"""
     zero_heads: bool = PRESET
     """start the output layers at zero, so that no noise of theirs becomes regret"""
+    reward_scale: Positive = PRESET
+    """multiplies the rewards, so that small advantages stand out from Adam's jitter"""
+    cool_down: bool = PRESET
+    """lower the step size linearly towards zero within each fit, so that less of that jitter becomes regret"""
     regret_discount: Share = PRESET
     """the share of its regret that an iteration hands on; below 1, old fitting noise fades"""
     exploration_floor: Share = PRESET
@@ -135,7 +139,8 @@ class Args:
 PAPER = dict(num_envs=3, frame_size=84, standardize=False, network="doom", first_stride=4, hidden_size=1024, gamma=0.99,
              learning_rate=1e-5, anneal_lr=False, batch_size=1563, gradient_steps=400, minibatch_size=32,
              returns="n-step", n_steps=5, tau=0.01, td_lambda=0.9, loss="huber", shared_trunk=False, regret_head=False,
-             zero_heads=False, regret_discount=1.0, exploration_floor=0.0, buffer_size=25_000, weight_clip=1.0)
+             zero_heads=False, reward_scale=1.0, cool_down=False, regret_discount=1.0, exploration_floor=0.0,
+             buffer_size=25_000, weight_clip=1.0)
 FAST = PAPER | dict(num_envs=16, frame_size=44, standardize=True, hidden_size=256, learning_rate=3e-4, batch_size=2000,
                     gradient_steps=64, minibatch_size=64, returns="vtrace", td_lambda=0.9, shared_trunk=True,
                     regret_head=True, zero_heads=True, buffer_size=6000)
@@ -151,7 +156,8 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "fast": {
         "doom": FAST | dict(total_timesteps=80_000),
-        "MyWayHome": FAST | dict(total_timesteps=800_000),
+        "MyWayHome": FAST | dict(total_timesteps=720_000, learning_rate=4e-4, loss="mse", reward_scale=10.0,
+                                 cool_down=True),
         "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=48, first_stride=3,
                              learning_rate=5e-4, gradient_steps=125, td_lambda=0.8, regret_discount=0.965),
         "minecraft": FAST | dict(total_timesteps=312_500),
@@ -262,11 +268,11 @@ def corrected_returns(
     last, weight = torch.arange(rewards.numel(), device=rewards.device), weights.flatten()
     v_sum, discount = weight * rewards.flatten(), gamma * ~terminated.flatten()
     for _ in range(n - 1):
-        going = ~stops.take(last)
+        going = ~stops.flatten()[last]
         last = last + going * rewards.shape[1]
-        weight = torch.where(going, weight * weights.take(last), 0)
-        v_sum = v_sum + weight * discount * rewards.take(last)
-        discount = torch.where(going, discount * gamma * ~terminated.take(last), discount)
+        weight = torch.where(going, weight * weights.flatten()[last], 0)
+        v_sum = v_sum + weight * discount * rewards.flatten()[last]
+        discount = torch.where(going, discount * gamma * ~terminated.flatten()[last], discount)
     return v_sum, v_sum + ((1 - weights) * rewards).flatten(), discount, last
 
 
@@ -341,24 +347,24 @@ def reassess(agent: Agent, memory: Batch, run: "Run") -> Batch:
     return replace(memory, policies=pi, advantages=advantages, values=values)
 
 
-def fit(agent: Agent, optimizer: torch.optim.Optimizer, memory: Batch, steps: float, run: "Run") -> dict[str, Tensor]:
+def fit(agent: Agent, optimizer: torch.optim.Optimizer, memory: Batch, played: int, run: "Run") -> dict[str, Tensor]:
     """Regresses V on the corrected returns, and Q⁺ on its own returns plus the clipped regret so far."""
     args, actions, batch = run.args, memory.actions.reshape(-1, 1), reassess(agent, memory, run)
     phi, pi, mu = (
         x.flatten(0, 1).gather(1, actions).squeeze(1) for x in (batch.advantages, batch.policies, memory.policies)
     )
     phi, weights = args.regret_discount * phi, importance_weights(pi, mu, args.weight_clip).view_as(batch.rewards)
-    ends = batch.terminated, batch.truncated
+    rewards, ends = args.reward_scale * batch.rewards, (batch.terminated, batch.truncated)
     if args.returns == "n-step":
         v_target = copy.deepcopy(agent.v).requires_grad_(False)  # V′ starts each iteration as V
-        v_sum, q_sum, discount, last = corrected_returns(batch.rewards, weights, *ends, args.gamma, args.n_steps)
+        v_sum, q_sum, discount, last = corrected_returns(rewards, weights, *ends, args.gamma, args.n_steps)
         bootstrap_obs = [batch.next_obs[k] for k in last.tolist()]
     else:
         values = batch.values, successor_values(agent.v, batch, run)
-        v_trace, q_trace = vtrace_returns(batch.rewards, weights, *values, *ends, args.gamma, args.td_lambda)
+        v_trace, q_trace = vtrace_returns(rewards, weights, *values, *ends, args.gamma, args.td_lambda)
 
-    losses = []
-    for k in minibatches(len(actions), args.minibatch_size, steps):
+    losses, indices = [], minibatches(len(actions), played, args)
+    for k in cooling(optimizer, indices) if args.cool_down else indices:
         if args.returns == "n-step":
             bootstrap = discount[k] * v_target(run.tensor(bootstrap_obs, k)).squeeze(1)
             v_return, q_return = v_sum[k] + bootstrap, q_sum[k] + bootstrap
@@ -394,8 +400,8 @@ def train(args: Args) -> dict[str, Any]:
         while run.global_step < args.total_timesteps:
             batch = collect(agent, run)
             memory = remember(memory, batch, args.buffer_size)
-            steps = args.gradient_steps * min(1, len(batch.obs) / args.batch_size)
-            run.end_iteration(fit(agent, optimizer, memory, steps, run) if run.global_step >= refilled_at else {})
+            refilled = run.global_step >= refilled_at
+            run.end_iteration(fit(agent, optimizer, memory, len(batch.obs), run) if refilled else {})
         return run.finish(lambda obs, first: sample(agent.policy(obs)[0]))
 
 
@@ -423,10 +429,18 @@ def sample(policy: Tensor) -> Tensor:
     return (policy / torch.empty_like(policy).exponential_()).argmax(1)
 
 
-def minibatches(size: int, minibatch_size: int, count: float) -> Iterator[Tensor]:
-    """`count` (at least one) sets of indices below `size`, from one shuffle after another."""
-    needed = max(1, round(count)) * minibatch_size
-    yield from torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(minibatch_size)
+def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
+    """Sets of indices below `size`, from one shuffle after another: fewer if less than a whole batch was `played`."""
+    needed = max(1, round(args.gradient_steps * min(1, played / args.batch_size))) * args.minibatch_size
+    return torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(args.minibatch_size)
+
+
+def cooling(optimizer: torch.optim.Optimizer, indices: tuple[Tensor, ...]) -> Iterator[Tensor]:
+    """Yields the minibatches while the step size falls linearly. `Run.end_iteration` sets it back."""
+    start = optimizer.param_groups[0]["lr"]
+    for step, k in enumerate(indices):
+        optimizer.param_groups[0]["lr"] = start * (1 - step / len(indices))
+        yield k
 
 
 def regression_loss(prediction: Tensor, target: Tensor, kind: str) -> Tensor:

@@ -121,6 +121,10 @@ class Args:
     """represent Q⁺ as V (held fixed) plus an output for A⁺"""
     zero_heads: bool = PRESET
     """start the output layers at zero, so that no noise of theirs becomes regret"""
+    reward_scale: Positive = PRESET
+    """multiplies the rewards, so that small advantages stand out from Adam's jitter"""
+    cool_down: bool = PRESET
+    """lower the step size linearly towards zero within each fit, so that less of that jitter becomes regret"""
     regret_discount: Share = PRESET
     """the share of its regret that an iteration hands on; below 1, old fitting noise fades"""
     exploration_floor: Share = PRESET
@@ -131,7 +135,7 @@ class Args:
 PAPER = dict(num_envs=10, frame_size=84, standardize=False, network="doom", first_stride=4, hidden_size=1024,
              gamma=0.99, learning_rate=1e-5, anneal_lr=False, batch_size=12_500, gradient_steps=3000, minibatch_size=32,
              returns="n-step", n_steps=5, tau=0.01, td_lambda=0.9, loss="huber", shared_trunk=False, regret_head=False,
-             zero_heads=False, regret_discount=1.0, exploration_floor=0.0)
+             zero_heads=False, reward_scale=1.0, cool_down=False, regret_discount=1.0, exploration_floor=0.0)
 FAST = PAPER | dict(num_envs=16, frame_size=44, standardize=True, hidden_size=256, learning_rate=3e-4, batch_size=4000,
                     gradient_steps=125, minibatch_size=64, returns="lambda", td_lambda=0.9, shared_trunk=True,
                     regret_head=True, zero_heads=True)
@@ -147,7 +151,8 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "fast": {
         "doom": FAST | dict(total_timesteps=80_000),
-        "MyWayHome": FAST | dict(total_timesteps=800_000),
+        "MyWayHome": FAST | dict(total_timesteps=720_000, learning_rate=4e-4, gradient_steps=150, loss="mse",
+                                 reward_scale=10.0, cool_down=True),
         "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=48, first_stride=3,
                              learning_rate=5e-4, batch_size=2000, td_lambda=0.8, regret_discount=0.965),
         "minecraft": FAST | dict(total_timesteps=312_500),
@@ -250,10 +255,10 @@ def n_step_returns(rewards: Tensor, terminated: Tensor, truncated: Tensor, gamma
     last = torch.arange(rewards.numel(), device=rewards.device)
     reward_sum, discount = rewards.flatten(), gamma * ~terminated.flatten()
     for _ in range(n - 1):
-        going = ~stops.take(last)
+        going = ~stops.flatten()[last]
         last = last + going * rewards.shape[1]
-        reward_sum = reward_sum + going * discount * rewards.take(last)
-        discount = torch.where(going, discount * gamma * ~terminated.take(last), discount)
+        reward_sum = reward_sum + going * discount * rewards.flatten()[last]
+        discount = torch.where(going, discount * gamma * ~terminated.flatten()[last], discount)
     return reward_sum, discount, last
 
 
@@ -302,22 +307,16 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: "Run"
     args, actions = run.args, batch.actions.reshape(-1, 1)
     # φ is A⁺ as the last iteration left it. Those are the networks that acted, so no frozen copies are needed.
     phi = args.regret_discount * batch.advantages.flatten(0, 1).gather(1, actions).squeeze(1)
+    rewards, ends = args.reward_scale * batch.rewards, (batch.terminated, batch.truncated)
     if args.returns == "n-step":
         v_target = copy.deepcopy(agent.v).requires_grad_(False)  # V′ starts each iteration as V
-        reward_sum, discount, last = n_step_returns(
-            batch.rewards, batch.terminated, batch.truncated, args.gamma, args.n_steps
-        )
+        reward_sum, discount, last = n_step_returns(rewards, *ends, args.gamma, args.n_steps)
         bootstrap_obs = [batch.next_obs[k] for k in last.tolist()]
     else:
-        next_values = successor_values(agent.v, batch, run)
-        returns = lambda_returns(
-            batch.rewards, next_values, batch.terminated, batch.truncated, args.gamma, args.td_lambda
-        )
+        returns = lambda_returns(rewards, successor_values(agent.v, batch, run), *ends, args.gamma, args.td_lambda)
 
-    losses = []
-    for k in minibatches(
-        len(actions), args.minibatch_size, args.gradient_steps * min(1, len(actions) / args.batch_size)
-    ):
+    losses, indices = [], minibatches(len(actions), len(actions), args)
+    for k in cooling(optimizer, indices) if args.cool_down else indices:
         if args.returns == "n-step":
             g = reward_sum[k] + discount[k] * v_target(run.tensor(bootstrap_obs, k)).squeeze(1)
         else:
@@ -373,10 +372,18 @@ def sample(policy: Tensor) -> Tensor:
     return (policy / torch.empty_like(policy).exponential_()).argmax(1)
 
 
-def minibatches(size: int, minibatch_size: int, count: float) -> Iterator[Tensor]:
-    """`count` (at least one) sets of indices below `size`, from one shuffle after another."""
-    needed = max(1, round(count)) * minibatch_size
-    yield from torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(minibatch_size)
+def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
+    """Sets of indices below `size`, from one shuffle after another: fewer if less than a whole batch was `played`."""
+    needed = max(1, round(args.gradient_steps * min(1, played / args.batch_size))) * args.minibatch_size
+    return torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(args.minibatch_size)
+
+
+def cooling(optimizer: torch.optim.Optimizer, indices: tuple[Tensor, ...]) -> Iterator[Tensor]:
+    """Yields the minibatches while the step size falls linearly. `Run.end_iteration` sets it back."""
+    start = optimizer.param_groups[0]["lr"]
+    for step, k in enumerate(indices):
+        optimizer.param_groups[0]["lr"] = start * (1 - step / len(indices))
+        yield k
 
 
 def regression_loss(prediction: Tensor, target: Tensor, kind: str) -> Tensor:

@@ -19,7 +19,7 @@ import threading
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, fields, replace
 from datetime import datetime
@@ -138,7 +138,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "fast": {
         "doom": FAST | dict(total_timesteps=80_000),
-        "MyWayHome": FAST | dict(total_timesteps=800_000),
+        "MyWayHome": FAST | dict(total_timesteps=720_000),
         "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=48, first_stride=3,
                              gradient_steps=125),
         "minecraft": FAST | dict(total_timesteps=312_500),
@@ -222,10 +222,10 @@ def n_step_returns(rewards: Tensor, terminated: Tensor, truncated: Tensor, gamma
     last = torch.arange(rewards.numel(), device=rewards.device)
     reward_sum, discount = rewards.flatten(), gamma * ~terminated.flatten()
     for _ in range(n - 1):
-        going = ~stops.take(last)
+        going = ~stops.flatten()[last]
         last = last + going * rewards.shape[1]
-        reward_sum = reward_sum + going * discount * rewards.take(last)
-        discount = torch.where(going, discount * gamma * ~terminated.take(last), discount)
+        reward_sum = reward_sum + going * discount * rewards.flatten()[last]
+        discount = torch.where(going, discount * gamma * ~terminated.flatten()[last], discount)
     return reward_sum, discount, last
 
 
@@ -268,9 +268,7 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: "Run"
     bootstrap_obs = [batch.next_obs[k] for k in last.tolist()]
 
     losses = []
-    for k in minibatches(
-        len(actions), args.minibatch_size, args.gradient_steps * min(1, len(actions) / args.batch_size)
-    ):
+    for k in minibatches(len(actions), len(actions), args):
         with torch.no_grad():
             next_obs = run.tensor(bootstrap_obs, k)
             target = double_q_target(reward_sum[k], discount[k], agent(next_obs), q_target(next_obs))
@@ -323,10 +321,10 @@ def sample(policy: Tensor) -> Tensor:
     return (policy / torch.empty_like(policy).exponential_()).argmax(1)
 
 
-def minibatches(size: int, minibatch_size: int, count: float) -> Iterator[Tensor]:
-    """`count` (at least one) sets of indices below `size`, from one shuffle after another."""
-    needed = max(1, round(count)) * minibatch_size
-    yield from torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(minibatch_size)
+def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
+    """Sets of indices below `size`, from one shuffle after another: fewer if less than a whole batch was `played`."""
+    needed = max(1, round(args.gradient_steps * min(1, played / args.batch_size))) * args.minibatch_size
+    return torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(args.minibatch_size)
 
 
 def regression_loss(prediction: Tensor, target: Tensor, kind: str) -> Tensor:

@@ -18,7 +18,7 @@ import threading
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, fields, replace
 from datetime import datetime
@@ -139,7 +139,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "fast": {
         "doom": FAST | dict(total_timesteps=80_000),
-        "MyWayHome": FAST | dict(total_timesteps=800_000),
+        "MyWayHome": FAST | dict(total_timesteps=720_000),
         "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=48, first_stride=3),
         "minecraft": FAST | dict(total_timesteps=312_500),
         "vector": FAST | VECTOR,
@@ -337,7 +337,7 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: "Run"
     metrics = improve_policy(agent.logits, batch, (returns - batch.values).flatten(), run)
 
     losses = []
-    for k in minibatches(size, args.minibatch_size, args.gradient_steps * min(1, size / args.batch_size)):
+    for k in minibatches(size, size, args):
         loss = F.mse_loss(agent.v(run.tensor(batch.obs, k)).squeeze(1), returns.flatten()[k]) / 2
         optimizer.zero_grad()
         loss.backward()
@@ -382,10 +382,10 @@ def sample(policy: Tensor) -> Tensor:
     return (policy / torch.empty_like(policy).exponential_()).argmax(1)
 
 
-def minibatches(size: int, minibatch_size: int, count: float) -> Iterator[Tensor]:
-    """`count` (at least one) sets of indices below `size`, from one shuffle after another."""
-    needed = max(1, round(count)) * minibatch_size
-    yield from torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(minibatch_size)
+def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
+    """Sets of indices below `size`, from one shuffle after another: fewer if less than a whole batch was `played`."""
+    needed = max(1, round(args.gradient_steps * min(1, played / args.batch_size))) * args.minibatch_size
+    return torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(args.minibatch_size)
 
 
 @torch.no_grad()

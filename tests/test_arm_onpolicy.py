@@ -76,7 +76,14 @@ def test_sampling_follows_the_policy():
 
 
 def test_minibatches_use_every_transition_equally():
-    assert torch.stack(list(arm.minibatches(10, 4, 5))).flatten().bincount().tolist() == [2] * 10
+    args = arm.Args(batch_size=10, minibatch_size=4, gradient_steps=5)
+    assert torch.stack(arm.minibatches(10, 10, args)).flatten().bincount().tolist() == [2] * 10
+    assert [len(arm.minibatches(10, played, args)) for played in (12, 6, 1)] == [5, 3, 1]
+
+
+def test_cooling_lowers_the_step_size_linearly():
+    optimizer = torch.optim.Adam([torch.zeros(1)], lr=8)
+    assert [optimizer.param_groups[0]["lr"] for _ in arm.cooling(optimizer, tuple("abcd"))] == [8, 6, 4, 2]
 
 
 def test_the_policy_is_uniform_until_fitted_and_keeps_its_floor():
@@ -103,7 +110,7 @@ def second_iteration(request):
 
 @pytest.mark.parametrize(
     "second_iteration",
-    [{"env_id": "Corridor+", "learning_rate": 1e-3, "regret_discount": discount} for discount in (1, 0.5)],
+    [{"env_id": "Corridor+", "learning_rate": 1e-3, "regret_discount": x, "reward_scale": x} for x in (1, 0.5)],
     indirect=True,
 )
 def test_fit_equals_algorithm_1_with_frozen_copies(second_iteration):
@@ -119,8 +126,9 @@ def test_fit_equals_algorithm_1_with_frozen_copies(second_iteration):
     assert_close(batch.advantages.flatten(0, 1), phi)
 
     torch.manual_seed(1)
-    for ks in arm.minibatches(64, args.minibatch_size, args.gradient_steps):
-        rollout = batch.rewards, target.v(next_obs).detach().view_as(batch.rewards), batch.terminated, batch.truncated
+    for ks in arm.minibatches(64, 64, args):
+        next_values = target.v(next_obs).detach().view_as(batch.rewards)
+        rollout = args.reward_scale * batch.rewards, next_values, batch.terminated, batch.truncated
         loss = 0
         for k in ks.tolist():
             g = tensor(plain_return(rollout, *divmod(k, args.num_envs), args.gamma, args.n_steps))
