@@ -155,7 +155,9 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
                                  reward_scale=10.0, cool_down=True),
         "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=48, first_stride=3,
                              learning_rate=5e-4, batch_size=2000, td_lambda=0.8, regret_discount=0.965),
-        "minecraft": FAST | dict(total_timesteps=312_500),
+        "minecraft": FAST | dict(total_timesteps=312_500, num_envs=4, gamma=1.0, learning_rate=5e-4, batch_size=1000,
+                                 gradient_steps=40, td_lambda=0.98, loss="mse", cool_down=True, regret_discount=0.98,
+                                 exploration_floor=0.1),
         "vector": FAST | VECTOR | dict(exploration_floor=0.05),
     },
 }
