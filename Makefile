@@ -19,9 +19,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/requirements.done: requirements.txt | $(BIN)/python
-	$(BIN)/python -m pip install --no-compile -r requirements.txt
+	$(BIN)/python -m pip install -r requirements.txt
 	touch $@
 
 .venv/requirements-dev.done: requirements-dev.txt .venv/requirements.done
-	$(BIN)/python -m pip install --no-compile -r requirements-dev.txt
+	$(BIN)/python -m pip install -r requirements-dev.txt
 	touch $@
