@@ -19,8 +19,8 @@ import threading
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, fields, replace
 from datetime import datetime
 from importlib.metadata import version
@@ -32,6 +32,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 import tyro
+from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
@@ -75,7 +76,7 @@ class Args:
     precision: Literal["auto", "fp32", "bf16"] = "auto"
     """of the hidden layers; auto is bf16 for pixel tasks on hardware that has it"""
     threads: Natural = 0
-    """CPU threads for PyTorch; 0 leaves its default"""
+    """CPU cores to use, for the networks and for the environments; 0 for all"""
     total_timesteps: Count = PRESET
     """agent decisions to train for, counted over all environments"""
     num_envs: Count = PRESET
@@ -84,6 +85,8 @@ class Args:
     """frames stacked in an observation"""
     frame_size: Count = PRESET
     """side of a frame in pixels"""
+    crop: bool = PRESET
+    """show the agent only the playing area of an Atari game, without the score above it"""
     standardize: bool = PRESET
     """bring each pixel observation to mean 0 and variance 1, instead of dividing it by 255"""
     network: Literal["doom", "atari"] = PRESET
@@ -120,9 +123,9 @@ class Args:
 
 
 # fmt: off
-PAPER = dict(num_envs=10, frame_size=84, standardize=False, network="doom", first_stride=4, hidden_size=1024,
-             gamma=0.99, learning_rate=1e-5, anneal_lr=False, batch_size=12_500, gradient_steps=3000, minibatch_size=32,
-             n_steps=5, tau=0.0, start_e=1.0, end_e=0.01, exploration_fraction=0.1, loss="huber")
+PAPER = dict(num_envs=10, frame_size=84, crop=False, standardize=False, network="doom", first_stride=4,
+             hidden_size=1024, gamma=0.99, learning_rate=1e-5, anneal_lr=False, batch_size=12_500, gradient_steps=3000,
+             minibatch_size=32, n_steps=5, tau=0.0, start_e=1.0, end_e=0.01, exploration_fraction=0.1, loss="huber")
 FAST = PAPER | dict(num_envs=16, frame_size=44, standardize=True, hidden_size=256, learning_rate=4e-4, batch_size=2000,
                     gradient_steps=60, minibatch_size=64, tau=0.01, exploration_fraction=0.3)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, anneal_lr=True, batch_size=2000,
@@ -139,8 +142,8 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "fast": {
         "doom": FAST | dict(total_timesteps=80_000),
         "MyWayHome": FAST | dict(total_timesteps=720_000),
-        "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=48, first_stride=3,
-                             gradient_steps=125),
+        "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=40, crop=True, first_stride=3,
+                             gradient_steps=80),
         "minecraft": FAST | dict(total_timesteps=312_500),
         "vector": FAST | VECTOR,
     },
@@ -164,26 +167,31 @@ class Trunk(nn.Module):
             filters, stride = (32 if args.network == "doom" else 16), args.first_stride
             if shape[0] < 5 * stride:
                 raise envs.Error(f"--frame-size must be at least {5 * stride} for this network, not {shape[0]}")
-            layers = [
-                conv(shape[2], filters, 2 * stride, stride),
-                nn.ReLU(True),
-                conv(filters, 32, 4, 2),
-                nn.ReLU(True),
-            ]
+            layers = [conv(shape[2], filters, 2 * stride, stride), nn.ReLU(), conv(filters, 32, 4, 2), nn.ReLU(True)]
             if args.network == "doom":
                 layers += [conv(32, 32, 3, 1, padding=1), nn.ReLU(True)]
             self.width = 32 * ((shape[0] // stride - 3) // 2) ** 2
         self.encoder = nn.Sequential(*layers)
         self.dense = nn.Sequential(linear(self.width, args.hidden_size), nn.ReLU())
 
+    def convolve(self, obs: Tensor, *filters: Tensor) -> Tensor:
+        """The first convolution, with its own weight and bias or with these. What is not pixels passes through."""
+        if obs.dtype != torch.uint8:
+            return obs
+        first: Any = self.encoder[0]
+        pixels, (weight, bias) = obs.to(self.dtype), filters or (first.weight, first.bias)
+        if self.standardize:
+            pixels = F.layer_norm(pixels, obs.shape[1:])
+        else:
+            weight = weight / 255  # the same as dividing every pixel
+        # Frames come channels-last, the order that convolves fastest, so the permutation moves no data.
+        return F.conv2d(pixels.permute(0, 3, 1, 2), weight.to(self.dtype), bias.to(self.dtype), first.stride)
+
     def forward(self, obs: Tensor) -> Tensor:
+        """`obs` may have been through `convolve` already."""
         with torch.autocast(obs.device.type, torch.bfloat16, enabled=self.dtype == torch.bfloat16):
-            if obs.ndim == 2:
-                return self.dense(self.encoder(obs)).float()
-            pixels = F.layer_norm(obs.to(self.dtype), obs.shape[1:]) if self.standardize else obs.to(self.dtype) / 255
-            # Frames come channels-last, the order that convolves fastest, so neither permutation moves any data.
-            maps = self.encoder(pixels.permute(0, 3, 1, 2))
-            return self.dense(maps.permute(0, 2, 3, 1).flatten(1)).float()
+            hidden = self.encoder(obs) if obs.ndim == 2 else self.encoder[1:](self.convolve(obs)).permute(0, 2, 3, 1)
+            return self.dense(hidden.flatten(1)).float()
 
 
 class Agent(nn.Sequential):
@@ -232,6 +240,17 @@ def n_step_returns(rewards: Tensor, terminated: Tensor, truncated: Tensor, gamma
 # ---------------------------------------------------------------- fitted Q-iteration
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For playing: between its small calls, PyTorch's other threads would spin on the cores that the games need."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 @dataclass
 class Batch:
     """Transitions as tensors [time, envs, ...]; observations as lists in the order of those tensors flattened."""
@@ -249,6 +268,7 @@ def act(q_network: nn.Module, obs: Tensor, run: "Run") -> Tensor:
     return sample(epsilon_greedy(q_network(obs), exploration_rate(run.args, run.global_step)))
 
 
+@one_thread()
 def collect(agent: Agent, run: "Run") -> Batch:
     """Plays a batch with the current policy."""
     steps, actions = [], []
@@ -340,9 +360,9 @@ def move_towards(target: nn.Module, source: nn.Module, tau: float) -> None:
 
 # ---------------------------------------------------------------- bookkeeping, the same in every script
 
-FORMAT_VERSION = 1
-NETWORK_FLAGS = ["preset", "frame_history", "frame_size", "standardize", "network", "first_stride", "hidden_size"]
-NETWORK_FLAGS += ["shared_trunk", "regret_head", "recurrent"]  # where a script has them
+FORMAT_VERSION = 2
+NETWORK_FLAGS = ["preset", "frame_history", "frame_size", "crop", "standardize", "network", "first_stride"]
+NETWORK_FLAGS += ["hidden_size", "shared_trunk", "regret_head", "recurrent"]  # where a script has them
 
 
 def load_checkpoint(run_dir: str) -> dict[str, Any]:
@@ -358,6 +378,8 @@ def load_checkpoint(run_dir: str) -> dict[str, Any]:
         raise envs.Error(f"cannot resume: {path} has the newer format {format_version}; update this script")
     if checkpoint.get("algorithm") != ALGORITHM:
         raise envs.Error(f"cannot resume: {path} was written by {checkpoint.get('algorithm')}, not {ALGORITHM}")
+    if format_version == 1:
+        checkpoint["args"]["crop"] = False  # whatever the preset says: these runs saw the whole screen
     return checkpoint
 
 
@@ -417,8 +439,17 @@ class Run(ExitStack):
         args = resolve(args, self.saved.get("args", {}))
         self.settings = asdict(args) | {"run_dir": None, "resume": None}  # keeps "auto", for the next machine
         self.global_step, self.seconds = self.saved.get("global_step", 0), self.saved.get("train_seconds", 0.0)
+        cores = args.threads or torch.get_num_threads()
+        self.enter_context(threadpool_limits(cores, "blas"))
         self.envs = envs.VectorEnv(
-            args.env_id, args.num_envs, args.seed, args.frame_history, args.frame_size, self.global_step
+            args.env_id,
+            args.num_envs,
+            args.seed,
+            args.frame_history,
+            args.frame_size,
+            self.global_step,
+            cores,
+            args.crop,
         )
         self.callback(self.envs.close)
         self.args = choose_hardware(args, pixels=len(self.envs.shape) == 3)
@@ -569,6 +600,7 @@ class Run(ExitStack):
         result = {"global_step": self.global_step, "train_seconds": self.seconds} | envs.evaluate(
             lambda obs, first: int(act(self.tensor([obs]), first)), args.env_id, args.eval_episodes, args.seed,
             args.frame_history, args.frame_size, self.global_step, videos if args.capture_video else None,
+            crop=args.crop,
         )  # fmt: skip
         write_atomically(self.dir / "result.json", json.dumps(result).encode())
         if args.eval_episodes:

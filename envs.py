@@ -9,11 +9,13 @@ import difflib
 import functools
 import itertools
 import os
+import pickle
 import re
 import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import warnings
 from collections import deque
@@ -97,6 +99,14 @@ class Resize(gym.ObservationWrapper, RecordConstructorArgs):
         return np.atleast_3d(cv2.resize(frame, (self.size, self.size), interpolation=self.interpolation))
 
 
+def playing_area(env: gym.Env) -> gym.Env:
+    """The 160 rows of an Atari screen that lie below the score, much as Mnih et al. (2013) cropped it.
+
+    The score's digits tell one rally from the next, which lets a network learn their outcomes by heart.
+    """
+    return gym.wrappers.TransformObservation(env, lambda x: x[34:194], spaces.Box(0, 255, (160, 160, 3), np.uint8))
+
+
 def stack_frames(frames: Sequence[np.ndarray]) -> np.ndarray:
     """Joins frames along their last axis. For colour frames `cv2.merge` does the same as NumPy, but faster."""
     return cv2.merge(frames) if frames[0].ndim == 3 and len(frames) > 1 else np.concatenate(frames, axis=-1)
@@ -129,9 +139,10 @@ class FrameHistory(gym.Wrapper, RecordConstructorArgs):
 
 @dataclass
 class Clock:
-    """A count of steps that several environments share."""
+    """A count of the steps of several environments: they share one, or each has its own that counts for `pace`."""
 
     steps: int = 0
+    pace: int = 1
 
 
 class Curriculum(gym.Wrapper):
@@ -163,7 +174,7 @@ class Curriculum(gym.Wrapper):
         return observation, info | {"level": self.level}
 
     def step(self, action: Any) -> StepResult:
-        self.clock.steps += 1
+        self.clock.steps += self.clock.pace
         observation, reward, terminated, truncated, info = self.env.step(action)
         return observation, reward, terminated, truncated, info | {"level": self.level}
 
@@ -204,6 +215,7 @@ class EngineHome:
 
     def __init__(self) -> None:
         self.path = Path(tempfile.mkdtemp(prefix="arm-doom-")).absolute()
+        self.lock = threading.Lock()  # all threads share one working directory
         self.janitor = subprocess.Popen(
             [sys.executable, "-P", "-c", JANITOR, str(self.path)],
             stdin=subprocess.PIPE,
@@ -214,7 +226,7 @@ class EngineHome:
 
     def launch(self, game: vizdoom.DoomGame) -> None:
         game.set_doom_config_path(str(self.path / "engine.ini"))
-        with contextlib.chdir(self.path), signals_blocked():  # an engine litters the directory that it starts in
+        with self.lock, contextlib.chdir(self.path), signals_blocked():  # an engine litters where it starts
             game.init()
             (self.path / f"{game.get_instance_id()}.id").touch()
 
@@ -250,7 +262,7 @@ class Doom(gym.Env):
         self.configure, self.tics, self.render_mode = configure, tics, render_mode
         self.buttons = list(dict.fromkeys(itertools.chain(*actions)))
         self.actions = [[held.get(button, 0.0) for button in self.buttons] for held in actions]
-        self.game = self.new_game()
+        self.home, self.game = engine_home(), self.new_game()
         self.frame = np.zeros((self.game.get_screen_height(), self.game.get_screen_width(), 3), np.uint8)
         self.observation_space = spaces.Box(0, 255, self.frame.shape, np.uint8)
         self.action_space = spaces.Discrete(len(actions))
@@ -272,7 +284,7 @@ class Doom(gym.Env):
             try:
                 if not self.game.is_running():
                     self.game = self.new_game()  # one whose engine died during a reset never starts an episode again
-                    engine_home().launch(self.game)
+                    self.home.launch(self.game)
                 self.begin_episode()
                 return self.observe(), {}
             except ENGINE_FAILURES as failure:
@@ -492,12 +504,14 @@ def make_env(
     frame_size: int = 84,
     render_mode: str | None = None,
     clock: Clock | None = None,
+    crop: bool = False,
 ) -> gym.Env:
     """One task as an ordinary Gymnasium environment.
 
     Pixel observations are uint8 (frame_size, frame_size, frame_history × channels), newest frame last; all others are
     flat float32 vectors. Rewards are the training rewards, scaled or clipped; `info["episode"]` has the game's own
     score ("r") and length ("l") when a whole game ends. Parallel copies of a curriculum share a `clock`.
+    `crop` keeps only the playing area of an Atari game, and does nothing to other tasks.
     """
     task = find_task(env_id) if isinstance(env_id, str) else env_id
     history = task.frame_history if frame_history is None else frame_history
@@ -509,6 +523,8 @@ def make_env(
         env = Curriculum(range(1, 6), task.steps_per_level, clock, env)
     if task.occlusion:
         env = Occlusion(env, **task.occlusion)
+    if crop and is_atari:
+        env = playing_area(env)
     if task.family != "vector":
         env = Resize(env, frame_size, cv2.INTER_LINEAR if task.family == "doom" else cv2.INTER_AREA, gray=is_atari)
     env = Score(env)
@@ -582,45 +598,136 @@ class HeapTrimmer:
             self.size = max(self.size, psutil.Process().memory_info().rss)
 
 
+def start_episode(env: gym.Env, seed: int) -> np.ndarray:
+    return env.reset(seed=seed)[0]
+
+
+def advance(env: gym.Env, action: int) -> tuple[Any, ...]:
+    """The results of a step, and then the observation to act on next: a new episode's first, if this one has ended."""
+    next_obs, reward, terminated, truncated, info = env.step(action)
+    return next_obs, reward, terminated, truncated, info, env.reset()[0] if terminated or truncated else next_obs
+
+
+def in_turn(envs: Sequence[gym.Env], function: Callable[[gym.Env, int], Any], values: Sequence[int]) -> list[Any]:
+    return [function(env, value) for env, value in zip(envs, values, strict=True)]
+
+
+# `multiprocessing` would run the user's script again in each worker, PyTorch and all. This program imports only `envs`,
+# and ends when the parent's end of the pipe closes, however that comes about.
+WORKER = """
+import contextlib, os, pickle, sys
+replies = os.fdopen(os.dup(1), "wb")
+os.dup2(2, 1)  # what an environment prints must stay out of the replies
+with contextlib.suppress(EOFError, BrokenPipeError), replies:
+    sys.path[:] = pickle.load(sys.stdin.buffer)
+    in_turn, makers = pickle.load(sys.stdin.buffer)
+    sys.modules["cv2"].setNumThreads(0)
+    envs = [make() for make in makers]
+    while True:
+        pickle.dump(in_turn(envs, *pickle.load(sys.stdin.buffer)), replies, pickle.HIGHEST_PROTOCOL)
+        replies.flush()
+"""
+
+
+class Worker:
+    """A process that steps some environments. ALE holds Python's interpreter lock, so a thread would gain nothing."""
+
+    def __init__(self, makers: Sequence[Callable[[], gym.Env]]) -> None:
+        with signals_blocked():
+            pipe = subprocess.PIPE
+            self.process: Any = subprocess.Popen([sys.executable, "-P", "-c", WORKER], stdin=pipe, stdout=pipe)
+        self.send(sys.path)
+        self.send((in_turn, makers))
+
+    def send(self, message: Any) -> None:
+        with contextlib.suppress(BrokenPipeError):  # `result` reports it
+            pickle.dump(message, self.process.stdin)
+            self.process.stdin.flush()
+
+    def submit(self, function: Callable[[gym.Env, int], Any], values: Sequence[int]) -> "Worker":
+        self.send((function, values))
+        return self
+
+    def result(self) -> list[Any]:
+        try:
+            return pickle.load(self.process.stdout)
+        except (EOFError, pickle.UnpicklingError) as error:
+            raise Error("a process that steps Atari games has died; --threads 1 does without them") from error
+
+    def close(self) -> None:
+        self.process.kill()
+        self.process.communicate()
+
+
+def count_groups(task: Task, cores: int) -> int:
+    """Into how many groups to split a task's copies, so that the groups step at the same time."""
+    if task.name.startswith("Malmo"):
+        return sys.maxsize  # Minecraft runs in real time, so all its copies must act at the same moment
+    if cores == 1 or getattr(task.make, "func", None) not in (make_doom, make_minecraft, make_atari):
+        return 1  # other people's environments may not bear threads
+    return cores if task.family == "atari" else 2 * cores  # a Doom group spends half of its time waiting for an engine
+
+
 class VectorEnv:
     """Copies of a task that step together. One whose episode ends is reset within the same step.
 
     `obs` lists the observations to act on. Gymnasium's vector environments would copy them into one array a step, with
     last observations set aside; here `obs` and `next_obs` refer to the same arrays, so storing both costs nothing.
     `start` is the number of steps already taken: it sets a curriculum's level and gives a resumed run new seeds.
+    With several `cores`, groups of copies step at the same time. They share no state, so the results are the same.
     """
 
     def __init__(
-        self, env_id: str, num_envs: int, seed: int, frame_history: int | None, frame_size: int, start: int = 0
+        self,
+        env_id: str,
+        num_envs: int,
+        seed: int,
+        frame_history: int | None,
+        frame_size: int,
+        start: int = 0,
+        cores: int = 1,
+        crop: bool = False,
     ) -> None:
         cv2.setNumThreads(0)  # frames this small gain nothing from threads
-        task, clock = find_task(env_id), Clock(start)
+        task = find_task(env_id)
         self.seeds = np.random.SeedSequence([seed, start]).generate_state(num_envs).tolist()
         self.obs: list[np.ndarray] = []
         self.trim_heap = HeapTrimmer()
+        clocks = [Clock(start, pace=num_envs) for _ in self.seeds]
+        makers = [functools.partial(make_env, task, frame_history, frame_size, None, clock, crop) for clock in clocks]
+        count = min(num_envs, count_groups(task, cores))
+        self.groups = [slice(k * num_envs // count, (k + 1) * num_envs // count) for k in range(count)]
+        in_workers = count > 1 and task.family == "atari"
         with contextlib.ExitStack() as stack:
-            # Minecraft runs in real time, so its copies must act at the same moment rather than in turn.
-            together = task.name.startswith("Malmo")
-            self.map: Any = stack.enter_context(ThreadPoolExecutor(num_envs)).map if together else map
-            self.envs = [
-                stack.enter_context(make_env(task, frame_history, frame_size, None, clock)) for _ in self.seeds
-            ]
+            self.submitters: list[Callable[..., Any]] = []
+            if in_workers:
+                workers = [stack.enter_context(contextlib.closing(Worker(makers[group]))) for group in self.groups]
+                self.submitters = [worker.submit for worker in workers]
+            # With workers, one copy is made here only to be asked for its spaces.
+            self.envs = [stack.enter_context(make()) for make in (makers[:1] if in_workers else makers)]
+            if count > 1 and not in_workers:
+                submit: Any = stack.enter_context(ThreadPoolExecutor(count)).submit
+                self.submitters = [functools.partial(submit, in_turn, self.envs[group]) for group in self.groups]
             self.close = stack.pop_all().close
         observations, actions = self.envs[0].observation_space, self.envs[0].action_space
         assert isinstance(observations, spaces.Box) and isinstance(actions, spaces.Discrete)
         self.shape, self.dtype, self.num_actions = observations.shape, observations.dtype, int(actions.n)
         self.can_render = "rgb_array" in self.envs[0].metadata.get("render_modes", ())
 
+    def each(self, function: Callable[[gym.Env, int], Any], values: Sequence[int]) -> list[Any]:
+        """`function(env, value)` for every copy, wherever it lives."""
+        if not self.submitters:
+            return in_turn(self.envs, function, values)
+        jobs = [submit(function, values[group]) for submit, group in zip(self.submitters, self.groups, strict=True)]
+        return [result for job in jobs for result in job.result()]
+
     def reset(self) -> None:
-        self.obs = list(self.map(lambda env, seed: env.reset(seed=seed)[0], self.envs, self.seeds))
+        self.obs = self.each(start_episode, self.seeds)
 
     def step(self, actions: Sequence[int]) -> Step:
-        results = self.map(lambda env, action: env.step(action), self.envs, actions)
-        next_obs, rewards, terminated, truncated, infos = map(list, zip(*results, strict=True))
+        next_obs, rewards, terminated, truncated, infos, obs = map(list, zip(*self.each(advance, actions), strict=True))
         ends = np.array(terminated, bool), np.array(truncated, bool)
-        step = Step(self.obs, next_obs, np.array(rewards, np.float32), *ends, infos)
-        ended = ends[0] | ends[1]
-        self.obs = list(self.map(lambda env, obs, end: env.reset()[0] if end else obs, self.envs, next_obs, ended))
+        step, self.obs = Step(self.obs, next_obs, np.array(rewards, np.float32), *ends, infos), obs
         self.trim_heap()
         return step
 
@@ -664,6 +771,7 @@ def evaluate(
     start: int = 0,
     video_dir: Path | None = None,
     max_steps: int = 27_000,
+    crop: bool = False,
 ) -> dict[str, list[float]]:
     """The game's own scores and lengths over whole games of `policy(observation, episode has just begun)`.
 
@@ -672,7 +780,7 @@ def evaluate(
     """
     result: dict[str, list[float]] = {"eval_returns": [], "eval_lengths": []}
     clock = Clock()
-    with make_env(env_id, frame_history, frame_size, "rgb_array" if video_dir else None, clock) as env:
+    with make_env(env_id, frame_history, frame_size, "rgb_array" if video_dir else None, clock, crop) as env:
         for game, game_seed in enumerate(np.random.SeedSequence([seed, start, 1]).generate_state(episodes).tolist()):
             with contextlib.ExitStack() as stack:
                 video: Any = None

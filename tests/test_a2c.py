@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -45,3 +46,16 @@ def test_only_the_lstm_solves_a_memory_task(recurrent, low, high):
     settings = {"num_envs": 16, "num_steps": 4, "hidden_size": 16, "learning_rate": 0.01, "eval_episodes": 200}
     result = train(a2c, env_id="toy_envs:Memory-v0", recurrent=recurrent, total_timesteps=15_000, **settings)
     assert low <= np.mean(result["eval_returns"]) <= high
+
+
+@pytest.mark.parametrize("recurrent", [False, True])
+def test_the_rollout_s_convolutions_give_the_gradients_of_a_new_forward_pass(recurrent):
+    with a2c.Run(a2c.Args(**tiny_settings(a2c, env_id="Corridor+", precision="fp32", recurrent=recurrent))) as run:
+        agent = a2c.Agent(run.envs.shape, run.envs.num_actions, run.args)
+        run.start(agent)
+        batch, gradients = a2c.collect(agent, agent.initial_state(2), run)[0], []
+        for each in batch, replace(batch, convolved=run.tensor(batch.obs)):
+            a2c.fit(agent, torch.optim.SGD(agent.parameters(), lr=0), each, run)
+            gradients.append([weights.grad for weights in agent.parameters()])
+    assert gradients[0][0].any()
+    assert_close(*gradients)

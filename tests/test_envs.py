@@ -150,3 +150,18 @@ def test_evaluation_plays_whole_games_and_tells_the_policy_of_each_life():
 def test_evaluation_cuts_an_endless_game():
     result = envs.evaluate(lambda obs, first: 0, "CliffWalking-v1", 1, 0, 1, 84, max_steps=50)
     assert result == {"eval_returns": [-50], "eval_lengths": [50]}
+
+
+def test_cropping_keeps_the_field_and_drops_the_score():
+    with envs.make_env("Pong", 1, 160, "rgb_array", crop=True) as env:
+        observation = play(env, 0, seed=0)[100][0]
+        env.reset(seed=0)
+        for _ in range(101):
+            env.step(0)
+        assert np.array_equal(observation[..., 0], cv2.cvtColor(env.render(), cv2.COLOR_RGB2GRAY)[34:194])
+        assert (observation == observation[0, 0]).mean() > 0.99  # neither a wall nor a digit: only paddles and ball
+
+
+def test_cropping_leaves_other_tasks_alone():
+    with envs.make_env("MyWayHome") as whole, envs.make_env("MyWayHome", crop=True) as cropped:
+        assert np.array_equal(whole.reset(seed=0)[0], cropped.reset(seed=0)[0])

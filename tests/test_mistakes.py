@@ -86,7 +86,7 @@ def test_checkpoints_that_cannot_be_resumed(script):
         path.write_bytes(data)
         assert_refused(script, ["--resume", "run"], "cut off")
     for content, cause in (
-        (good | {"format_version": 2}, "newer format 2"),
+        (good | {"format_version": 3}, "newer format 3"),
         (good | {"args": Exploit()}, "not a checkpoint of ours"),
         (good["agent"], "not a checkpoint of ours"),
     ):

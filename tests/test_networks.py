@@ -67,3 +67,23 @@ def test_a_regret_head_starts_at_zero_and_does_not_train_v_s_output():
     v, q = agent(torch.randn(3, 4))
     q.sum().backward()
     assert torch.equal(q, v[:, None].expand(3, 2)) and agent.v[1].weight.grad is None
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+def test_two_trunks_convolved_as_one_equal_each_alone(standardize):
+    agent = arm.Agent((24, 24, 12), 3, resolved(arm, env_id="Corridor+", standardize=standardize))
+    trunks, obs = (agent.v[0], agent.q[0]), torch.randint(256, (5, 24, 24, 12), dtype=torch.uint8)
+    results = []
+    for one, other in arm.features_of_both(*trunks, obs), [trunk(obs) for trunk in trunks]:
+        weights = [each for trunk in trunks for each in trunk.parameters()]
+        results.append((one, other, torch.autograd.grad((one.square() + 3 * other).mean(), weights)))
+    assert_close(*results)
+
+
+def test_playing_on_one_thread_gives_the_others_back():
+    torch.set_num_threads(2)
+    with arm.one_thread():
+        inside = torch.get_num_threads()
+    after = torch.get_num_threads()
+    torch.set_num_threads(1)
+    assert (inside, after) == (1, 2)

@@ -47,6 +47,7 @@ EVERY_SCRIPT = {
     "total_timesteps": (10_000_000, 2_000_000, 5 * 62_500),
     "network": ("atari", "doom", "doom"),
     "hidden_size": (256, 1024, 1024),
+    "crop": (False, False, False),
     "standardize": (False, False, False),
     "first_stride": (4, 4, 4),
     "frame_size": (84, 84, 84),
@@ -84,6 +85,6 @@ def test_a_given_value_wins_and_a_task_sets_its_history():
 
 @pytest.mark.parametrize("env_id", [*TASKS, "MyWayHome", "CartPole-v1"])
 def test_fast_presets_give_every_script_the_same_frames_and_steps(env_id):
-    shared = "frame_size", "frame_history", "standardize", "first_stride", "network", "total_timesteps"
+    shared = "frame_size", "frame_history", "crop", "standardize", "first_stride", "network", "total_timesteps"
     everyone = [resolved(script, env_id=env_id, preset="fast") for script in SCRIPTS]
     assert len({tuple(getattr(args, name) for name in shared) for args in everyone}) == 1

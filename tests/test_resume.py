@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from helpers import checkpoint, run_main, scalars, tiny_flags, train
 from pytest import approx
 from torch.testing import assert_close
@@ -71,3 +72,14 @@ def test_format_1_checkpoints_load_whole_and_train_on(script):
     assert script.train(script.Args(resume="run", total_timesteps=384))["global_step"] == 384
     steps = [next(iter(saved["optimizer"]["state"].values()))["step"] for saved in (old, checkpoint())]
     assert steps[1] > steps[0]
+
+
+def test_a_format_1_run_on_atari_goes_on_seeing_the_whole_screen(script):
+    train(script, env_id="Pong", preset="fast", crop=False, total_timesteps=2, eval_episodes=0)
+    old = checkpoint() | {"format_version": 1}
+    del old["args"]["crop"]
+    torch.save(old, "run/checkpoint.pt")
+    run_main(script, "--resume", "run", "--total-timesteps", "4")
+    assert (checkpoint()["format_version"], checkpoint()["args"]["crop"]) == (2, False)
+    with pytest.raises(SystemExit, match="--crop was False"):
+        run_main(script, "--resume", "run", "--crop")

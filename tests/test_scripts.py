@@ -69,7 +69,7 @@ def test_the_run_directory(script):
     logged = scalars()
     assert logged["charts/episodic_return"] == logged["charts/episodic_length"]
     assert logged["charts/SPS"][-1][0] == 128 and any(tag.startswith("losses/") for tag in logged)
-    assert (checkpoint()["format_version"], checkpoint()["algorithm"]) == (1, script.__name__)
+    assert (checkpoint()["format_version"], checkpoint()["algorithm"]) == (2, script.__name__)
 
 
 def test_the_same_seed_gives_the_same_run(script):

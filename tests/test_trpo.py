@@ -54,7 +54,8 @@ def test_a_failed_search_restores_the_weights(step):
 
 @pytest.mark.parametrize("env_id", ["CartPole-v1", "Corridor+"])
 def test_steps_stay_within_the_kl_bound_whatever_the_chunks(env_id):
-    with trpo.Run(trpo.Args(**tiny_settings(trpo, env_id=env_id, total_timesteps=320, fisher_fraction=0.3))) as run:
+    exact = {"fisher_fraction": 0.3, "precision": "fp32"}
+    with trpo.Run(trpo.Args(**tiny_settings(trpo, env_id=env_id, total_timesteps=320, **exact))) as run:
         agent = trpo.Agent(run.envs.shape, run.envs.num_actions, run.args)
         run.start(agent)
         for seed in range(5):
@@ -67,3 +68,19 @@ def test_steps_stay_within_the_kl_bound_whatever_the_chunks(env_id):
             new = torch.distributions.Categorical(logits=agent.policy(obs))
             assert 0.001 < torch.distributions.kl_divergence(old, new).mean() <= 0.01 + 1e-6
             assert_close(agent.policy(obs), twin.policy(obs), atol=1e-3, rtol=0)
+
+
+def test_fisher_products_in_bf16_give_the_step_of_fp32():
+    sizes = {"frame_size": 44, "hidden_size": 64, "batch_size": 128, "fisher_fraction": 1.0, "cg_iterations": 10}
+    with trpo.Run(trpo.Args(**tiny_settings(trpo, env_id="Corridor+", **sizes))) as run:
+        agent = trpo.Agent(run.envs.shape, run.envs.num_actions, run.args)
+        run.start(agent)
+        batch, advantages, changes, gains = trpo.collect(agent, run), torch.randn(128), [], []
+        for run.args.precision in "fp32", "bf16":
+            twin = copy.deepcopy(agent)
+            metrics = trpo.improve_policy(twin.logits, batch, advantages, run)
+            changes.append((twin.policy(run.tensor(batch.obs)) - batch.log_policies.flatten(0, 1)).flatten())
+            gains.append(metrics["losses/surrogate_gain"])
+            assert 0 < metrics["losses/kl"] <= 0.01
+    assert not torch.equal(*changes) and torch.cosine_similarity(*changes, 0) > 0.98
+    assert gains[1] == approx(gains[0], rel=0.05)
