@@ -125,6 +125,8 @@ PAPER = dict(num_envs=16, frame_size=84, crop=False, standardize=False, network=
              norm_adv=False, ent_coef=0.01, reward_scale=1.0, vf_coef=0.5, max_grad_norm=0.5)
 FAST = PAPER | dict(num_envs=16, frame_size=44, standardize=True, hidden_size=256, learning_rate=4e-4, num_steps=8,
                     gae_lambda=0.95)
+FAST_DOOM = FAST | dict(frame_size=24, first_stride=2)
+FAST_ATARI = FAST | dict(network="atari", frame_size=40, crop=True, first_stride=3)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, anneal_lr=True, num_steps=16,
               gae_lambda=0.95, norm_adv=True, reward_scale=0.02)
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
@@ -135,9 +137,10 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "vector": PAPER | VECTOR,
     },
     "fast": {
-        "doom": FAST | dict(total_timesteps=80_000),
-        "MyWayHome": FAST | dict(total_timesteps=720_000),
-        "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=40, crop=True, first_stride=3),
+        "doom": FAST_DOOM | dict(total_timesteps=120_000),
+        "MyWayHome": FAST_DOOM | dict(total_timesteps=800_000),
+        "atari": FAST_ATARI | dict(total_timesteps=640_000),
+        "Pong": FAST_ATARI | dict(total_timesteps=400_000),
         "minecraft": FAST | dict(total_timesteps=312_500),
         "vector": FAST | VECTOR,
     },

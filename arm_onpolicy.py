@@ -143,6 +143,10 @@ PAPER = dict(num_envs=10, frame_size=84, crop=False, standardize=False, network=
 FAST = PAPER | dict(num_envs=16, frame_size=44, standardize=True, hidden_size=256, learning_rate=3e-4, batch_size=4000,
                     gradient_steps=125, minibatch_size=64, returns="lambda", td_lambda=0.9, shared_trunk=True,
                     regret_head=True, zero_heads=True)
+FAST_DOOM = FAST | dict(frame_size=24, first_stride=2, learning_rate=4e-4, gradient_steps=200, loss="mse",
+                        reward_scale=10.0, cool_down=True)
+FAST_ATARI = FAST | dict(network="atari", frame_size=40, crop=True, first_stride=3, learning_rate=8e-4, batch_size=2000,
+                         gradient_steps=80, cool_down=True, regret_discount=0.99)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, anneal_lr=True, batch_size=2000,
               gradient_steps=100, minibatch_size=128, loss="mse")
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
@@ -154,12 +158,10 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "vector": PAPER | VECTOR,
     },
     "fast": {
-        "doom": FAST | dict(total_timesteps=80_000),
-        "MyWayHome": FAST | dict(total_timesteps=720_000, learning_rate=4e-4, gradient_steps=150, loss="mse",
-                                 reward_scale=10.0, cool_down=True),
-        "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=40, crop=True, first_stride=3,
-                             learning_rate=8e-4, batch_size=2000, gradient_steps=80, cool_down=True,
-                             regret_discount=0.99),
+        "doom": FAST_DOOM | dict(total_timesteps=120_000),
+        "MyWayHome": FAST_DOOM | dict(total_timesteps=800_000),
+        "atari": FAST_ATARI | dict(total_timesteps=640_000),
+        "Pong": FAST_ATARI | dict(total_timesteps=400_000),
         "minecraft": FAST | dict(total_timesteps=312_500, num_envs=4, gamma=1.0, learning_rate=5e-4, batch_size=1000,
                                  gradient_steps=40, td_lambda=0.98, loss="mse", cool_down=True, regret_discount=0.98,
                                  exploration_floor=0.1),

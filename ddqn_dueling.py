@@ -132,6 +132,9 @@ PAPER = dict(num_envs=4, frame_size=84, crop=False, standardize=False, network="
              start_e=1.0, end_e=0.01, exploration_fraction=0.1, loss="huber")
 FAST = PAPER | dict(num_envs=16, frame_size=44, standardize=True, hidden_size=128, learning_rate=4e-4, batch_size=64,
                     buffer_size=100_000, learning_starts=4000, train_frequency=32, target_network_frequency=2000)
+FAST_DOOM = FAST | dict(frame_size=24, first_stride=2)
+FAST_ATARI = FAST | dict(network="atari", frame_size=40, crop=True, first_stride=3, learning_rate=3e-4, anneal_lr=True,
+                         train_frequency=16, n_steps=8, exploration_fraction=0.05)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, anneal_lr=True, batch_size=128,
               buffer_size=100_000, learning_starts=1000, train_frequency=32, target_network_frequency=1000, n_steps=10,
               loss="mse")
@@ -145,11 +148,10 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "vector": PAPER | VECTOR,
     },
     "fast": {
-        "doom": FAST | dict(total_timesteps=80_000),
-        "MyWayHome": FAST | dict(total_timesteps=720_000),
-        "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=40, crop=True, first_stride=3,
-                             learning_rate=3e-4, anneal_lr=True, train_frequency=16, n_steps=8,
-                             exploration_fraction=0.05),
+        "doom": FAST_DOOM | dict(total_timesteps=120_000),
+        "MyWayHome": FAST_DOOM | dict(total_timesteps=800_000),
+        "atari": FAST_ATARI | dict(total_timesteps=640_000),
+        "Pong": FAST_ATARI | dict(total_timesteps=400_000),
         "minecraft": FAST | dict(total_timesteps=312_500),
         "vector": FAST | VECTOR,
     },

@@ -128,6 +128,8 @@ PAPER = dict(num_envs=10, frame_size=84, crop=False, standardize=False, network=
              minibatch_size=32, n_steps=5, tau=0.0, start_e=1.0, end_e=0.01, exploration_fraction=0.1, loss="huber")
 FAST = PAPER | dict(num_envs=16, frame_size=44, standardize=True, hidden_size=256, learning_rate=4e-4, batch_size=2000,
                     gradient_steps=60, minibatch_size=64, tau=0.01, exploration_fraction=0.3)
+FAST_DOOM = FAST | dict(frame_size=24, first_stride=2)
+FAST_ATARI = FAST | dict(network="atari", frame_size=40, crop=True, first_stride=3, gradient_steps=80)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, anneal_lr=True, batch_size=2000,
               gradient_steps=100, minibatch_size=128, n_steps=10, tau=0.01, end_e=0.05, exploration_fraction=0.5,
               loss="mse")
@@ -140,10 +142,10 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "vector": PAPER | VECTOR,
     },
     "fast": {
-        "doom": FAST | dict(total_timesteps=80_000),
-        "MyWayHome": FAST | dict(total_timesteps=720_000),
-        "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=40, crop=True, first_stride=3,
-                             gradient_steps=80),
+        "doom": FAST_DOOM | dict(total_timesteps=120_000),
+        "MyWayHome": FAST_DOOM | dict(total_timesteps=800_000),
+        "atari": FAST_ATARI | dict(total_timesteps=640_000),
+        "Pong": FAST_ATARI | dict(total_timesteps=400_000),
         "minecraft": FAST | dict(total_timesteps=312_500),
         "vector": FAST | VECTOR,
     },

@@ -131,6 +131,8 @@ PAPER = dict(num_envs=10, frame_size=84, crop=False, standardize=False, network=
              gradient_steps=600, minibatch_size=64, chunk_size=128)
 FAST = PAPER | dict(num_envs=16, frame_size=44, standardize=True, hidden_size=256, learning_rate=4e-4, batch_size=2000,
                     target_kl=0.02, gae_lambda=0.9, gradient_steps=40)
+FAST_DOOM = FAST | dict(frame_size=24, first_stride=2)
+FAST_ATARI = FAST | dict(network="atari", frame_size=40, crop=True, first_stride=3)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, batch_size=2000,
               fisher_fraction=1.0, gradient_steps=100, minibatch_size=128, chunk_size=4096)
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
@@ -142,9 +144,10 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "vector": PAPER | VECTOR,
     },
     "fast": {
-        "doom": FAST | dict(total_timesteps=80_000),
-        "MyWayHome": FAST | dict(total_timesteps=720_000),
-        "atari": FAST | dict(total_timesteps=640_000, network="atari", frame_size=40, crop=True, first_stride=3),
+        "doom": FAST_DOOM | dict(total_timesteps=120_000),
+        "MyWayHome": FAST_DOOM | dict(total_timesteps=800_000),
+        "atari": FAST_ATARI | dict(total_timesteps=640_000),
+        "Pong": FAST_ATARI | dict(total_timesteps=400_000),
         "minecraft": FAST | dict(total_timesteps=312_500),
         "vector": FAST | VECTOR,
     },

@@ -88,3 +88,10 @@ def test_fast_presets_give_every_script_the_same_frames_and_steps(env_id):
     shared = "frame_size", "frame_history", "crop", "standardize", "first_stride", "network", "total_timesteps"
     everyone = [resolved(script, env_id=env_id, preset="fast") for script in SCRIPTS]
     assert len({tuple(getattr(args, name) for name in shared) for args in everyone}) == 1
+
+
+@pytest.mark.parametrize("family", [("Corridor+Occluded", "MyWayHome"), ("Pong", "PongSingleFrame", "Breakout")])
+def test_the_fast_preset_has_one_set_of_values_for_a_family(script, family):
+    own = {"env_id": None, "total_timesteps": None, "frame_history": None}
+    first, *others = (vars(resolved(script, env_id=env_id, preset="fast")) | own for env_id in family)
+    assert others == [first] * len(others)
