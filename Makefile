@@ -22,6 +22,6 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -r requirements.txt
 	touch $@
 
-.venv/requirements-dev.done: requirements-dev.txt .venv/requirements.done
-	$(BIN)/python -m pip install -r requirements-dev.txt
+.venv/requirements-dev.done: requirements-dev.txt requirements-benchmark.txt requirements-peers.txt .venv/requirements.done
+	$(BIN)/python -m pip install $(addprefix -r ,$(filter %.txt,$^))
 	touch $@
