@@ -46,14 +46,16 @@ def measure(module: str, settings: Mapping[str, Any], run_dir: Path, seconds: fl
         trains = any(line.startswith(b"Writing to") for line in child.stdout)
         start_up, parent = time.monotonic() - started, psutil.Process(child.pid)
         while child.poll() is None and time.monotonic() < started + seconds:
+            looked = time.monotonic()
             with contextlib.suppress(psutil.Error):  # a process may end while it is being looked at
                 family = [parent, *parent.children(recursive=True)]
                 memory = [process.memory_full_info() for process in family]
                 peak = max(peak, sum(getattr(info, "pss", info.uss) for info in memory))
                 cpu |= {process.pid: sum(process.cpu_times()[:2]) for process in family}
                 cores = sum(cpu.values()) / (time.monotonic() - started)
+            pause = max(3, 100 * (time.monotonic() - looked))  # so that looking takes at most 1% of a core
             with contextlib.suppress(subprocess.TimeoutExpired):
-                child.wait(min(3, started + seconds - time.monotonic()))  # looking costs time too, so it is done rarely
+                child.wait(min(pause, started + seconds - time.monotonic()))
         if not trains or child.returncode:
             raise envs.Error(f"{module} failed; the end of {log} is:\n{log.read_text(errors='replace')[-1000:]}")
     return Measurement(start_up, peak / 1e9, cores, runs.read_events(run_dir))

@@ -1,6 +1,8 @@
 """Times our scripts against plain and public alternatives. The contenders run in turn; keep the machine idle."""
 
 import importlib.util
+import io
+import itertools
 import json
 import math
 import platform
@@ -9,6 +11,7 @@ import statistics
 import sys
 import timeit
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -126,8 +129,10 @@ def gradient_step(args: Args, task: str, precision: str) -> Row:
 
 def step(args: Args) -> Iterator[Row]:
     """One gradient step of ARM's paper preset, against its arithmetic at the CPU's rate for large matrix products."""
-    rows = [gradient_step(args, task, x) for task in args.tasks(SAME_ALGORITHM_TASKS) for x in precisions()]
-    yield from rows  # only now, because these runs print too
+    for task, precision in itertools.product(args.tasks(SAME_ALGORITHM_TASKS), precisions()):
+        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):  # a run's progress would break the table
+            row = gradient_step(args, task, precision)
+        yield row
 
 
 def arm(args: Args) -> Iterator[Row]:
