@@ -1,0 +1,100 @@
+"""One run of a sweep: its command, whether it is finished, and its process."""
+
+import contextlib
+import fcntl
+import hashlib
+import json
+import os
+import shlex
+import subprocess
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import envs
+
+ROOT = Path(envs.__file__).absolute().parent
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        return json.loads(path.read_text("utf-8")) if path.exists() else {}
+    except (OSError, ValueError) as error:
+        raise envs.Error(f"cannot read {path}: {error}") from error
+
+
+@dataclass(frozen=True)
+class Job:
+    script: Path
+    flags: tuple[str, ...]
+    """All that decides the result. A run directory is only ever continued with the same."""
+    run_dir: Path
+    sweep: str
+    tracking: tuple[str, ...] = ()
+    """The flags for W&B, which may differ from one start to the next."""
+
+    @property
+    def log(self) -> Path:
+        return self.run_dir / "output.txt"
+
+    @property
+    def begun(self) -> bool:
+        return (self.run_dir / "checkpoint.pt").exists()
+
+    def record(self) -> dict[str, Any]:
+        return {"flags": list(self.flags), "script_sha256": hashlib.sha256(self.script.read_bytes()).hexdigest()}
+
+    def differs_in(self, key: str) -> bool:
+        """Whether the run directory was begun with another value of this key of `record`."""
+        return self.begun and read_json(self.run_dir / "job.json").get(key) != self.record()[key]
+
+    def finished(self) -> bool:
+        result, config = read_json(self.run_dir / "result.json"), read_json(self.run_dir / "config.json")
+        return bool(result and config) and result["global_step"] >= config["total_timesteps"]
+
+    def command(self) -> list[str]:
+        place = "--resume" if self.begun else "--run-dir"
+        return [sys.executable, str(self.script), *self.flags, *self.tracking, f"{place}={self.run_dir}"]
+
+    def environment(self) -> dict[str, str]:
+        """Lets a copied script find `envs` from anywhere, and groups and tags the run in W&B."""
+        path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT)]))
+        tags = ",".join(filter(None, [os.environ.get("WANDB_TAGS"), self.sweep]))
+        group = self.run_dir.name.rpartition("__")[0]  # all but the seed
+        extra = {"PYTHONPATH": path, "WANDB_TAGS": tags, "WANDB_RUN_GROUP": group, "TQDM_MININTERVAL": "30"}
+        return os.environ | extra
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[subprocess.Popen[bytes]]:
+        """Starts or resumes the run. Leaving early asks it to save and stop, and waits for that."""
+        self.run_dir.mkdir(parents=True, exist_ok=True)
+        with self.log.open("a", encoding="utf-8") as log:
+            try:  # the process inherits the lock with its output, so it holds even if the sweep is killed
+                fcntl.flock(log, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError as error:
+                raise envs.Error("another sweep is running it") from error
+            except OSError:
+                pass  # some clusters' file systems have no locks
+            if not self.begun:
+                (self.run_dir / "config.json").unlink(missing_ok=True)  # of a start that never got to a checkpoint
+                (self.run_dir / "job.json").write_text(json.dumps(self.record()), "utf-8")
+            print(shlex.join(self.command()), file=log, flush=True)
+            streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+            # In a session of its own it hears of Ctrl-C once, from us. Told twice, it would stop without saving.
+            process = subprocess.Popen(self.command(), env=self.environment(), start_new_session=True, **streams)
+            with process:
+                try:
+                    yield process
+                finally:
+                    process.terminate()
+                    process.wait()
+
+    def failure(self, exit_code: int) -> str | None:
+        """Why the run is not finished now that its process has ended, or None if it is."""
+        if exit_code == 0 and self.finished():
+            return None
+        lines = [line.strip() for line in self.log.read_text("utf-8", "replace").splitlines()]
+        last = "\n".join(f"    {line}" for line in [*filter(None, lines)][-8:])
+        return f"exit code {exit_code}; {self.log} ends:\n{last}"

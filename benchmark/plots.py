@@ -1,0 +1,97 @@
+"""Learning curves in the paper's panel layout."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+import envs
+from benchmark.suites import ATARI_GAMES, CORRIDORS, PONGS
+from benchmark.variants import Variant, interval, resampled_means
+
+FIGURES = {
+    "mywayhome": ("MyWayHome",),
+    "malmo": ("MalmoCurriculum", "MalmoCurriculumSlow"),
+    "blockworld": ("BlockworldCurriculum", "BlockworldCurriculumSlow"),
+    "corridor": CORRIDORS,
+    "pong": PONGS,
+    "atari": ATARI_GAMES,
+}
+X_AXES = {"step": "steps", "seconds": "seconds of training"}
+USUAL_ORDER = ["arm_onpolicy", "ddqn_dueling", "trpo", "ddqn_fitted", "arm_offpolicy", "a2c", "a2c_lstm"]
+
+
+def layout(tasks: set[str]) -> dict[str, list[str]]:
+    """The tasks of each figure. Pong is in two of the paper's, but does not make one of them by itself."""
+    figures = {name: [task for task in panels if task in tasks] for name, panels in FIGURES.items()}
+    if figures["atari"] == ["Pong"]:
+        figures["atari"] = []
+    elif figures["pong"] == ["Pong"]:
+        figures["pong"] = []
+    figures["other"] = sorted(tasks.difference(*FIGURES.values()))
+    return {name: panels for name, panels in figures.items() if panels}
+
+
+def draw_variant(axes: Axes, variant: Variant, x: str, color: str) -> None:
+    for run_id in variant.runs[~variant.runs.finished].id:
+        if (curve := variant.curves.get(run_id)) is not None:
+            axes.plot(curve[x], curve.score, ":", color=color, linewidth=1, label=f"{variant.label}, unfinished")
+    if curves := variant.pooled_curves():
+        # Only the stretch that every seed covers is drawn, so the mean is always over the same seeds.
+        start, end = max(curve[x].min() for curve in curves), min(curve[x].max() for curve in curves)
+        grid = np.unique([value for curve in curves for value in curve[x] if start <= value <= end] or [start])
+        scores = np.array([np.interp(grid, curve[x], curve.score) for curve in curves])
+        label = f"{variant.label}, {len(curves)} seed{'s' * (len(curves) > 1)}"
+        axes.plot(grid, scores.mean(0), color=color, label=label, marker="o" * (len(grid) == 1))
+        axes.fill_between(grid, *interval(resampled_means(scores)), color=color, alpha=0.18, linewidth=0)
+
+
+def mark_levels(axes: Axes, steps_per_level: int) -> None:
+    for level, step in enumerate(range(0, min(5 * steps_per_level, int(axes.get_xlim()[1])), steps_per_level), 1):
+        axes.axvline(step, color="gray", linestyle="--", linewidth=0.8)
+        axes.text(step, 0.98, f" L{level}", transform=axes.get_xaxis_transform(), va="top", color="gray")
+
+
+def draw_panel(axes: Axes, task: str, variants: Sequence[Variant], x: str, colors: dict[str, str]) -> None:
+    for variant in variants:
+        draw_variant(axes, variant, x, colors[variant.label])
+    axes.set(title=task, xlabel=X_AXES[x], ylabel="score of training games", xlim=(0, None))
+    axes.grid(alpha=0.25)
+    if x == "step":
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        if task in envs.TASKS and envs.TASKS[task].steps_per_level:
+            mark_levels(axes, envs.TASKS[task].steps_per_level)
+    if lines := {label: line for line, label in zip(*axes.get_legend_handles_labels(), strict=True)}:
+        axes.legend(
+            lines.values(), lines, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.2), frameon=False
+        )
+
+
+def draw_figure(tasks: Sequence[str], variants: Sequence[Variant], x: str) -> Figure:
+    labels = list(dict.fromkeys([*USUAL_ORDER, *sorted(variant.label for variant in variants)]))
+    colors = {label: f"C{number}" for number, label in enumerate(labels)}
+    panels = {task: [variant for variant in variants if variant.task == task] for task in tasks}
+    columns, rows = min(4, len(tasks)), math.ceil(len(tasks) / 4)
+    size = 4.6 * columns, (3.5 + 0.2 * max(map(len, panels.values()))) * rows
+    figure = Figure(figsize=size, layout="constrained")
+    figure.suptitle(f"--preset {variants[0].preset}; 95% bootstrap intervals over seeds", fontsize="small")
+    for number, (task, drawn) in enumerate(panels.items(), 1):
+        draw_panel(figure.add_subplot(rows, columns, number), task, drawn, x, colors)
+    return figure
+
+
+def save_figures(variants: Sequence[Variant], folder: Path) -> Iterator[Path]:
+    for preset in sorted({variant.preset for variant in variants}):
+        chosen = [variant for variant in variants if variant.preset == preset]
+        for name, tasks in layout({variant.task for variant in chosen}).items():
+            for x in X_AXES:
+                path = folder / (re.sub(r"\W", "-", f"{name}-{preset}-by-{x}") + ".png")
+                with matplotlib.rc_context({"text.parse_math": False}):  # a $ in a name is only a $
+                    draw_figure(tasks, chosen, x).savefig(path, dpi=100)
+                yield path

@@ -1,0 +1,147 @@
+"""Turns runs into learning curves, a Markdown page of final scores, and the small tables that regenerate both."""
+
+import re
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+import tyro
+
+import envs
+from benchmark import plots, tables
+from benchmark.variants import Variant, find_variants, interval, occlusion_pairs, resampled_means
+
+PAGE = """# Report
+
+`python -m benchmark.report` wrote this page. Figures are the game's own score: the mean over seeds, and in brackets its
+95% bootstrap interval, which is too narrow when there are few seeds. Unfinished runs count in none of them.
+
+## Final scores
+
+*Final* is over the games in the last tenth of training, *whole curve* is the mean height of the learning curve, and
+*evaluation* is over the games played afterwards.
+
+{scores}
+"""
+OCCLUSION = """
+## Lost to occlusion
+
+The score on the full task minus that on the occluded one, with the same settings. Above 0 is a loss.
+
+{losses}
+"""
+
+
+@dataclass
+class Args:
+    folders: tyro.conf.Positional[tuple[Path, ...]] = ()
+    """folders that hold run directories, at any depth, or the tables of an earlier report"""
+    out: Path = Path("runs/report")
+    """where to write. If it holds the tables of an earlier report, their runs stay in this one"""
+    wandb_project: str | None = None
+    """read the runs of this W&B project too, given as entity/project"""
+    wandb_tag: str | None = None
+    """only those with this tag; a sweep tags its runs with the name of its folder"""
+    wandb_report: bool = False
+    """also build a report of those runs in that project"""
+
+
+def estimate(values: np.ndarray, minus: np.ndarray | None = None) -> str:
+    """The mean of `values`, less that of the independent sample `minus`, with an interval if each has several seeds."""
+    samples = [values] if minus is None else [values, -minus]
+    if not all(map(len, samples)):
+        return "–"
+    figures = [sum(sample.mean() for sample in samples)]
+    if all(len(sample) > 1 for sample in samples):
+        figures += [*interval(np.sum([resampled_means(x, stream) for stream, x in enumerate(samples)], axis=0))]
+    largest = max(map(abs, figures))
+    mean, *ends = (f"{x:z.{0 if largest >= 100 else 1 if largest >= 2 else 2}f}" for x in figures)
+    return f"{mean} [{', '.join(ends)}]" if ends else mean
+
+
+def escaped(text: str) -> str:
+    return re.sub(r"[\\`*|<>\[\]&$~]|\b_+|_+\b", lambda x: "\\" + "\\".join(x[0]), " ".join(text.split()))
+
+
+def markdown(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (head, ["---"] * len(head), *rows))
+
+
+def score_row(variant: Variant) -> list[str]:
+    pooled, unfinished = variant.pooled, int((~variant.runs.finished).sum())
+    left_out = {"unfinished": unfinished, "repeated": len(variant.runs) - len(pooled) - unfinished}
+    seeds = ", ".join([str(len(pooled)), *(f"**{count} {why}**" for why, count in left_out.items() if count)])
+    scores = variant.final_scores(), variant.mean_scores(), pooled.evaluation.dropna().to_numpy()
+    cost = f"{variant.settings['total_timesteps']:,}", f"{pooled.seconds.mean():.0f}" if len(pooled) else "–"
+    return [*map(escaped, (variant.task, variant.preset, variant.label)), seeds, *map(estimate, scores), *cost]
+
+
+def loss_row(full: Variant, hidden: Variant) -> list[str]:
+    names = map(escaped, (f"{full.task} → {hidden.task}", full.preset, hidden.label))
+    losses = estimate(full.final_scores(), hidden.final_scores()), estimate(full.mean_scores(), hidden.mean_scores())
+    return [*names, f"{len(full.pooled)} and {len(hidden.pooled)}", *losses]
+
+
+def page(variants: Sequence[Variant], pictures: Iterable[Path]) -> str:
+    head = ["task", "preset", "algorithm", "seeds", "final", "whole curve"]
+    text = PAGE.format(scores=markdown([*head, "evaluation", "steps", "seconds"], map(score_row, variants)))
+    if losses := [loss_row(*pair) for pair in occlusion_pairs(variants)]:
+        text += OCCLUSION.format(losses=markdown(head, losses))
+    return text + "\n## Learning curves\n" + "".join(f"\n![{path.stem}]({path.name})\n" for path in pictures)
+
+
+def wandb_runs(args: Args) -> Iterator[tables.Tables]:
+    if args.wandb_project:
+        import wandb
+
+        try:
+            yield from tables.from_wandb(wandb.Api(timeout=20), args.wandb_project, args.wandb_tag)
+        except (wandb.Error, ValueError) as error:
+            raise envs.Error(f"cannot read {args.wandb_project} from W&B; try `wandb login` ({error})") from error
+
+
+def publish(args: Args, online: list[tables.Tables]) -> None:
+    import wandb
+
+    from benchmark import wandb_report
+
+    entity, project = str(args.wandb_project).split("/")
+    variants = find_variants(tables.merge(online))
+    try:
+        print(wandb_report.build(variants, entity, project, args.wandb_tag or project).save().url)
+    except (wandb.Error, ValueError) as error:
+        raise envs.Error(f"cannot save the report in W&B: {error}") from error
+
+
+def report(args: Args) -> Path:
+    """Returns the page that it wrote."""
+    if args.wandb_project is None and (args.wandb_report or args.wandb_tag or not args.folders):
+        raise envs.Error("name a folder of runs or a --wandb-project; the other --wandb flags need the latter")
+    if args.wandb_project is not None and not re.fullmatch(r"[^/]+/[^/]+", args.wandb_project):
+        raise envs.Error(f"--wandb-project takes entity/project, not {args.wandb_project!r}")
+    earlier = [tables.from_saved(args.out)] if (args.out / "runs.csv").exists() else []
+    local = {folder: list(tables.from_folder(folder)) for folder in args.folders}
+    online = list(wandb_runs(args))
+    if empty := [str(name) for name, found in [*local.items(), (args.wandb_project, online)] if name and not found]:
+        raise envs.Error(f"found no runs in {', '.join(empty)}")
+    path = args.out / "report.md"
+    try:
+        args.out.mkdir(parents=True, exist_ok=True)
+        tables.merge(chain(earlier, online, *local.values())).save(args.out)
+        variants = find_variants(tables.from_saved(args.out))  # as rounded, so that the tables alone give the same page
+        path.write_text(page(variants, plots.save_figures(variants, args.out)), "utf-8")
+    except OSError as error:
+        raise envs.Error(f"cannot write to {args.out}: {error}") from error
+    if args.wandb_report:
+        publish(args, online)
+    return path
+
+
+if __name__ == "__main__":
+    try:
+        print(f"Wrote {report(tyro.cli(Args, description=__doc__))}")
+    except envs.Error as error:
+        sys.exit(f"error: {error}")

@@ -1,0 +1,41 @@
+"""Named sweeps: one for each of the paper's figures at its own settings, and `laptop` for our published results."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Every script on every task with every seed. A script may be followed by flags of its own."""
+
+    scripts: tuple[str, ...]
+    env_ids: tuple[str, ...]
+    seeds: tuple[int, ...] = (1, 2, 3)
+    preset: str = "paper"
+    flags: tuple[str, ...] = ()
+
+
+MAIN = "arm_onpolicy", "ddqn_dueling", "trpo"
+ALL_FEEDFORWARD = *MAIN, "arm_offpolicy", "a2c"
+VALUE_BASED = "arm_onpolicy", "ddqn_dueling", "ddqn_fitted"
+RECURRENT = "a2c --recurrent --exp-name=a2c_lstm"
+CORRIDORS = "Corridor+", "Corridor+Occluded"
+PONGS = "Pong", "PongSingleFrame", "PongOccluded"
+# The paper's text does not name its seven games. These are the seven of Mnih et al. (2013).
+ATARI_GAMES = "BeamRider", "Breakout", "Enduro", "Pong", "Qbert", "Seaquest", "SpaceInvaders"
+
+SUITES = {
+    "mywayhome": [Grid(ALL_FEEDFORWARD, ("MyWayHome",))],
+    "malmo": [Grid(MAIN, ("MalmoCurriculum", "MalmoCurriculumSlow"))],
+    "blockworld": [Grid(MAIN, ("BlockworldCurriculum", "BlockworldCurriculumSlow"))],
+    "corridor": [Grid(MAIN, CORRIDORS)],
+    "pong": [Grid(MAIN, PONGS)],
+    "lstm": [Grid(("a2c", RECURRENT), ("MyWayHome",))],
+    "atari": [Grid(VALUE_BASED, ATARI_GAMES)],
+    "laptop": [
+        Grid(ALL_FEEDFORWARD, CORRIDORS, (1, 2, 3, 4, 5), "fast", ("--eval-episodes=100",)),
+        Grid((*ALL_FEEDFORWARD, RECURRENT), ("MyWayHome",), preset="fast"),
+        Grid(MAIN, (*PONGS, "BlockworldCurriculum"), preset="fast"),
+        Grid(VALUE_BASED, ("Breakout",), preset="fast", flags=("--total-timesteps=150000",)),
+        Grid(MAIN[:2], ("Corridor+Occluded",), flags=("--total-timesteps=150000", "--eval-episodes=100")),
+    ],
+}

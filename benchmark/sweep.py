@@ -1,0 +1,195 @@
+"""Runs scripts × tasks × seeds, on this machine or on Slurm. Run it again to resume: what is finished is skipped."""
+
+import argparse
+import contextlib
+import itertools
+import os
+import re
+import shlex
+import signal
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+import psutil
+import tyro
+
+import envs
+from benchmark import executors
+from benchmark.jobs import ROOT, Job
+from benchmark.suites import SUITES, Grid
+
+SET_BY_THE_SWEEP = "--env-id", "--seed", "--preset", "--threads", "--run-dir", "--resume"
+
+
+@dataclass
+class Args:
+    suite: str | None = None
+    """a named sweep (see above); --scripts, --env-ids and --seeds then pick a part of it"""
+    scripts: tuple[str, ...] = ()
+    """names of our scripts or paths of your own; quote one to add flags to it: 'a2c --recurrent --exp-name=lstm'"""
+    env_ids: tuple[str, ...] = ()
+    """the tasks"""
+    seeds: tuple[int, ...] = ()
+    """by default 1 2 3"""
+    preset: Literal["paper", "fast"] | None = None
+    """by default the suite's, or paper"""
+    flags: str = ""
+    """more flags for every script: --flags='--total-timesteps 40000 --gamma 0.9'"""
+    out: Path | None = None
+    """the folder of run directories; by default runs/<suite> or runs/sweep. Its name tags the runs in W&B"""
+    threads: int = 1
+    """cores for each run"""
+    workers: int = 0
+    """runs at a time; 0 fills this machine's cores, or leaves it to Slurm"""
+    dry_run: bool = False
+    """only list the commands"""
+    track: bool = False
+    """log to Weights & Biases too"""
+    wandb_project_name: str = "arm"
+    """the W&B project"""
+    wandb_entity: str | None = None
+    """the W&B user or team"""
+    slurm: bool = False
+    """submit the runs to Slurm"""
+    slurm_minutes: int = 720
+    """the time limit of a job; a run that needs longer is requeued and resumes"""
+    slurm_memory_gb: int = 12
+    """the memory of a job"""
+    slurm_options: tuple[str, ...] = ()
+    """more options of sbatch, as name=value: partition=cpu account=lab"""
+
+
+def split(text: str) -> list[str]:
+    try:
+        return shlex.split(text)
+    except ValueError as error:
+        raise envs.Error(f"cannot split {text!r} into flags: {error}") from error
+
+
+def find_script(entry: str) -> tuple[Path, list[str]]:
+    """The file and the flags of an entry of --scripts."""
+    name, *flags = [entry] if os.path.isfile(entry) or not entry.strip() else split(entry)
+    for path in Path(name), Path(f"{name}.py"), ROOT / name, ROOT / f"{name}.py":
+        if path.is_file():
+            return path.absolute(), flags
+    raise envs.Error(f"there is no script {name!r} here or in {ROOT}")
+
+
+def grids(args: Args) -> list[Grid]:
+    env_ids = tuple(envs.find_task(env_id).name for env_id in args.env_ids)
+    if args.suite is None:
+        if not (args.scripts and env_ids):
+            raise envs.Error(f"give --scripts and --env-ids, or a --suite: {', '.join(SUITES)}")
+        return [Grid(args.scripts, env_ids, args.seeds or Grid.seeds, args.preset or Grid.preset)]
+    if args.suite not in SUITES:
+        raise envs.Error(f"unknown --suite {args.suite!r}; there are {', '.join(SUITES)}")
+    suite, files = SUITES[args.suite], {find_script(entry)[0]: entry for entry in args.scripts}
+    ours = {find_script(entry)[0] for grid in suite for entry in grid.scripts}
+    if strangers := [env_id for env_id in env_ids if not any(env_id in grid.env_ids for grid in suite)]:
+        raise envs.Error(f"the suite {args.suite} does not have {', '.join(strangers)}")
+    added = [entry for entry in args.scripts if find_script(entry)[0] not in ours or find_script(entry)[1]]
+    picked = {find_script(entry)[0] for entry in args.scripts if entry not in added}
+    return [
+        replace(
+            grid,
+            scripts=(*(entry for entry in grid.scripts if find_script(entry)[0] in picked or not files), *added),
+            env_ids=tuple(env_id for env_id in grid.env_ids if env_id in env_ids or not env_ids),
+            seeds=args.seeds or grid.seeds,
+        )
+        for grid in suite
+        if args.preset in (None, grid.preset)
+    ]
+
+
+def safe(text: str) -> str:
+    return re.sub(r"[^\w+-]+", "-", text, flags=re.ASCII)[:64]
+
+
+def exp_name(script: Path, flags: list[str]) -> str:
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--exp-name", "--exp_name", default=script.stem)
+    return parser.parse_known_args(flags)[0].exp_name
+
+
+def plan(args: Args, out: Path) -> Iterator[Job]:
+    """The jobs, one seed of a grid after another, so that a sweep cut short still compares all its scripts."""
+    tracking = ["--track", f"--wandb-project-name={args.wandb_project_name}"] if args.track else []
+    tracking += [f"--wandb-entity={args.wandb_entity}"] if args.track and args.wandb_entity else []
+    for grid in grids(args):
+        for seed, env_id, entry in itertools.product(grid.seeds, grid.env_ids, grid.scripts):
+            script, own_flags = find_script(entry)
+            flags = [*grid.flags, *split(args.flags), *own_flags]
+            if taken := {flag.partition("=")[0].replace("_", "-") for flag in flags}.intersection(SET_BY_THE_SWEEP):
+                raise envs.Error(f"the sweep sets {', '.join(sorted(taken))} itself; see --help for its own flags")
+            run_dir = out / "__".join(map(safe, (env_id, exp_name(script, flags), grid.preset, str(seed))))
+            flags += [f"--env-id={env_id}", f"--preset={grid.preset}", f"--seed={seed}", f"--threads={args.threads}"]
+            yield Job(script, tuple(flags), run_dir, safe(out.name), tuple(tracking))
+
+
+def check(jobs: list[Job]) -> None:
+    if not jobs:
+        raise envs.Error("these flags leave nothing of the suite")
+    for run_dir, count in Counter(job.run_dir for job in jobs).items():
+        if count > 1:
+            raise envs.Error(f"{count} runs would share {run_dir.name}; give each variant of a script an --exp-name")
+    for job in jobs:
+        if job.differs_in("flags"):
+            raise envs.Error(f"{job.run_dir} was begun with other flags (see its job.json); choose another --out")
+    for script in {job.script for job in jobs if job.differs_in("script_sha256")}:
+        print(f"warning: {script} has changed since some of its runs began; they are kept", file=sys.stderr)
+
+
+def execute(jobs: list[Job], args: Args, out: Path) -> executors.Outcomes:
+    # The runs of a sweep would all connect to the same Minecrafts.
+    workers = 1 if any(flag.startswith("--env-id=Malmo") for job in jobs for flag in job.flags) else args.workers
+    if not args.slurm:
+        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else psutil.cpu_count()
+        return executors.on_this_machine(jobs, workers or max(1, cores // args.threads))
+    options = {name.lstrip("-"): value or True for name, _, value in (x.partition("=") for x in args.slurm_options)}
+    return executors.on_slurm(
+        jobs, out / "slurm", job_name=safe(out.name), time=args.slurm_minutes, mem=f"{args.slurm_memory_gb}G",
+        cpus_per_task=args.threads, array_parallelism=workers or len(jobs), additional_parameters=options,
+    )  # fmt: skip
+
+
+def sweep(args: Args) -> int:
+    """Returns the number of runs that failed."""
+    if min(args.threads, args.workers + 1, args.slurm_minutes, args.slurm_memory_gb, *(x + 1 for x in args.seeds)) < 1:
+        raise envs.Error("--threads and the --slurm numbers must be at least 1, and --workers and --seeds at least 0")
+    out = (args.out or Path("runs", args.suite or "sweep")).resolve()
+    jobs = list(plan(args, out))
+    check(jobs)
+    todo = [job for job in jobs if not job.finished()]
+    print(f"{len(jobs) - len(todo)} of {len(jobs)} runs in {out} are finished.", file=sys.stderr, flush=True)
+    if args.dry_run or not todo:
+        print(*(shlex.join(job.command()) + "\n" for job in todo), sep="", end="")
+        return 0
+    failed = []
+    with contextlib.closing(execute(todo, args, out)) as outcomes:
+        for number, (job, failure) in enumerate(outcomes, 1):
+            failed += [job.run_dir.name] if failure else []
+            print(f"[{number}/{len(todo)}] {job.run_dir.name}", f"FAILED: {failure}" if failure else "done", flush=True)
+    if failed:
+        print(f"{len(failed)} failed; the same command tries them again: {', '.join(failed)}", file=sys.stderr)
+    return len(failed)
+
+
+def main() -> None:
+    for number in signal.SIGTERM, signal.SIGHUP:
+        if signal.getsignal(number) == signal.SIG_DFL:  # `nohup` has its way
+            signal.signal(number, signal.default_int_handler)
+    try:
+        sys.exit(bool(sweep(tyro.cli(Args, description=f"{__doc__}\n\nSuites: {', '.join(SUITES)}."))))
+    except envs.Error as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        print("Stopped. The same command goes on from here.", file=sys.stderr)
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""Sorts runs into variants, whose runs differ only in their seeds, and takes statistics over those seeds."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmark.tables import Tables
+
+RESAMPLES = 10_000
+OCCLUSIONS = [("Corridor+", "Corridor+Occluded"), ("Pong", "PongSingleFrame"), ("Pong", "PongOccluded")]
+
+
+@dataclass
+class Variant:
+    task: str
+    name: str
+    settings: dict[str, Any]
+    runs: pd.DataFrame
+    curves: dict[str, pd.DataFrame]
+    """By run id."""
+    label: str = ""
+    """The name, and any settings that tell it from other variants of that name, task and preset."""
+
+    @property
+    def preset(self) -> str:
+        return self.settings["preset"]
+
+    @property
+    def pooled(self) -> pd.DataFrame:
+        """The finished runs, one a seed: the same seed again is no further evidence."""
+        return self.runs[self.runs.finished].drop_duplicates("seed")
+
+    def pooled_curves(self) -> list[pd.DataFrame]:
+        return [self.curves[run_id] for run_id in self.pooled.id if run_id in self.curves]
+
+    def final_scores(self) -> np.ndarray:
+        """For each seed, the mean of the games in the last tenth of training, or failing those of the last ones."""
+        start = 0.9 * self.settings["total_timesteps"]
+        tails = [curve[curve.step >= min(start + 1, curve.step.max())] for curve in self.pooled_curves()]
+        return np.array([np.average(tail.score, weights=tail.games) for tail in tails])
+
+    def mean_scores(self) -> np.ndarray:
+        """For each seed, the mean height of the learning curve, which also rewards learning early."""
+        return np.array([curve.score.mean() for curve in self.pooled_curves()])
+
+
+def find_variants(tables: Tables) -> list[Variant]:
+    curves = {str(run_id): curve for run_id, curve in tables.curves.groupby("id")}
+    found = [
+        Variant(str(task), str(name), json.loads(str(text)), runs, {x: curves[x] for x in runs.id if x in curves})
+        for (task, name, text), runs in tables.runs.groupby(["task", "name", "settings"])
+    ]
+    for variant in found:
+        alike = [
+            x.settings for x in found if (x.task, x.name, x.preset) == (variant.task, variant.name, variant.preset)
+        ]
+        own = [f"{key}={value}" for key, value in variant.settings.items() if any(x.get(key) != value for x in alike)]
+        variant.label = f"{variant.name} ({', '.join(own)})" if own else variant.name
+    return found
+
+
+def occlusion_pairs(variants: Sequence[Variant]) -> Iterator[tuple[Variant, Variant]]:
+    """Each variant on a task beside itself on that task with something hidden."""
+    for full in variants:
+        for hidden in variants:
+            same = full.settings | {"frame_history": 0} == hidden.settings | {"frame_history": 0}
+            same &= hidden.task == "PongSingleFrame" or full.settings == hidden.settings
+            if (full.task, hidden.task) in OCCLUSIONS and full.name == hidden.name and same:
+                yield full, hidden
+
+
+def resampled_means(values: np.ndarray, stream: int = 0) -> np.ndarray:
+    """Means [RESAMPLES, ...] of `values` [seeds, ...] drawn with replacement. Equal inputs give equal draws."""
+    counts = np.random.default_rng(stream).multinomial(len(values), np.full(len(values), 1 / len(values)), RESAMPLES)
+    return counts @ values / len(values)
+
+
+def interval(means: np.ndarray) -> np.ndarray:
+    """The lower and the upper end of the 95% percentile interval."""
+    return np.percentile(means, [2.5, 97.5], axis=0)

@@ -1,0 +1,159 @@
+import inspect
+import json
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import imageio.v2 as imageio
+import numpy as np
+import pytest
+import wandb
+from helpers import scalars, train
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+
+import a2c
+import envs
+from benchmark import plots, report, tables, wandb_report
+from benchmark.variants import find_variants, interval, occlusion_pairs, resampled_means
+
+
+def made_up(seed, score, task="Corridor+", name="arm", reached=400, **settings):
+    """A run with a budget of 400 steps at 100 a second, and a game every 5 steps whose score is `score(step)`."""
+    config = {"env_id": task, "exp_name": name, "seed": seed, "preset": "fast", "total_timesteps": 400} | settings
+    games = {step: score(step) if callable(score) else score for step in range(5, reached + 1, 5)}
+    logged = {"charts/episodic_return": games, "charts/SPS": dict.fromkeys(range(100, reached + 1, 100), 100)}
+    result = {"global_step": 400, "eval_returns": [1, 2]} if reached == 400 else {}
+    return tables.summarize(f"{task}{name}{seed}{settings}", config, result, logged)
+
+
+def variants_of(*runs):
+    return find_variants(tables.merge(runs))
+
+
+def test_scores_by_hand():
+    (variant,) = variants_of(made_up(1, lambda step: step), made_up(2, 0))
+    assert variant.final_scores().tolist() == [(365 + 400) / 2, 0]
+    assert variant.mean_scores().tolist() == [(5 + 400) / 2, 0]
+    assert variant.pooled_curves()[0].iloc[0][["step", "score", "games", "seconds"]].tolist() == [10, 7.5, 2, 0.1]
+    assert report.score_row(variant)[3:] == ["2", "191 [0, 382]", "101 [0, 202]", "1.50 [1.50, 1.50]", "400", "4"]
+
+
+def test_the_interval_of_many_seeds_is_the_normal_one():
+    values = np.random.default_rng(0).normal(size=400)
+    assert interval(resampled_means(values)) == approx(values.mean() + np.array([-1.96, 1.96]) * values.std() / 20, 0.1)
+
+
+@given(st.lists(st.floats(-1e3, 1e3), min_size=1, max_size=6))
+def test_an_interval_holds_the_mean_and_stays_within_the_seeds(values):
+    low, high = interval(resampled_means(np.array(values)))
+    assert np.diff([min(values), low, np.mean(values), high, max(values)]).min() > -1e-9
+
+
+def test_different_settings_are_not_pooled_and_the_label_says_how_they_differ():
+    found = variants_of(
+        made_up(1, 0, gamma=0.9, tau=1), made_up(2, 0, gamma=0.5, tau=1), made_up(3, 0, gamma=0.5, tau=1)
+    )
+    assert {variant.label: len(variant.pooled) for variant in found} == {"arm (gamma=0.5)": 2, "arm (gamma=0.9)": 1}
+
+
+def test_unfinished_runs_and_repeated_seeds_are_marked_and_left_out():
+    runs = made_up(1, 1), made_up(1, 1, track=True), made_up(2, 99, reached=200), made_up(3, 99, reached=0)
+    (variant,) = variants_of(*runs)
+    assert report.score_row(variant)[3:5] == ["1, **2 unfinished**, **1 repeated**", "1.00"]
+    (axes,) = plots.draw_figure(["Corridor+"], [variant], "step").axes
+    assert {line.get_label(): max(line.get_ydata()) for line in axes.lines} == {"arm, unfinished": 99, "arm, 1 seed": 1}
+
+
+def test_the_loss_to_occlusion_compares_equal_settings_only():
+    full = [made_up(seed, 10 + 2 * seed, "Pong", frame_history=4) for seed in (0, 1)]
+    hidden = [made_up(seed, 3, "PongSingleFrame", frame_history=1) for seed in (0, 1)]
+    others = made_up(0, 0, "PongOccluded", frame_history=2), made_up(0, 0, "PongOccluded", "dqn", frame_history=4)
+    (pair,) = occlusion_pairs(variants_of(*full, *hidden, *others))
+    assert report.loss_row(*pair) == ["Pong → PongSingleFrame", "fast", "arm", "2 and 2", *["8.0 [7.0, 9.0]"] * 2]
+
+
+def test_the_paper_s_layout_and_level_marks():
+    assert plots.layout({"PongOccluded", "Pong", "X"}) == {"pong": ["Pong", "PongOccluded"], "other": ["X"]}
+    assert plots.layout({"Qbert", "Pong"}) == {"atari": ["Pong", "Qbert"]}
+    assert plots.layout({"Pong"}) == {"pong": ["Pong"]}
+    (axes,) = plots.draw_figure(["MalmoCurriculum"], variants_of(made_up(1, 0, "MalmoCurriculum")), "step").axes
+    axes.set_xlim(0, 130_000)
+    plots.mark_levels(axes, 62_500)
+    assert {text.get_text(): text.get_position()[0] for text in axes.texts} == {" L1": 0, " L2": 62_500, " L3": 125_000}
+
+
+def test_real_runs_become_a_page_that_its_tables_regenerate_and_that_later_runs_add_to():
+    name = "<b>$x^$|_NA"
+    results = [train(a2c, seed=seed, exp_name=name, run_dir=f"runs/deep/{seed}") for seed in (1, 2)]
+    page = report.report(report.Args((Path("runs"),), Path("first"))).read_text("utf-8")
+    evaluation = np.mean([result["eval_returns"] for result in results])
+    assert r"| \<b\>\$x^\$\|\_NA | 2 |" in page and f"| {evaluation:.1f} [" in page
+    assert imageio.imread("first/other-paper-by-seconds.png").std() > 10
+    assert tables.from_saved(Path("first")).curves.games.sum() == sum(
+        len(scalars(f"runs/deep/{seed}")["charts/episodic_return"]) for seed in (1, 2)
+    )
+    shutil.rmtree("runs")
+    assert report.report(report.Args((Path("first"),), Path("second"))).read_text("utf-8") == page
+    train(a2c, seed=3, exp_name=name)
+    assert r"NA | 3 |" in report.report(report.Args((Path("run"),), Path("first"))).read_text("utf-8")
+
+
+def test_of_two_entries_for_a_run_the_one_that_got_further_stands():
+    merged = tables.merge([made_up(1, 0), made_up(1, 0, reached=200)])
+    assert merged.runs.finished.tolist() == [True] and len(merged.curves) == tables.BINS
+
+
+def test_a_wandb_project_gives_the_same_tables_as_the_run_directory():
+    result, logged = train(a2c), scalars()
+    rows = [{"global_step": step, tag: value} for tag, points in logged.items() for step, value in points]
+    expected, config = tables.from_run_dir(Path("run")), json.loads(Path("run/config.json").read_text())
+    run = SimpleNamespace(id=expected.runs.id[0], config=config, summary=result)
+    run.scan_history = lambda keys: [row for row in rows if set(keys) <= row.keys()]
+
+    class Api:
+        def runs(self, *args, **kwargs):
+            assert inspect.signature(wandb.Api.runs).bind(self, *args, **kwargs).arguments["filters"]
+            return [SimpleNamespace(config={"someone": "else's"}), run]
+
+    (found,) = tables.from_wandb(Api(), "lab/arm", "sweep")
+    assert found.runs.equals(expected.runs) and found.curves.equals(expected.curves)
+
+
+def test_the_wandb_report_names_each_variant_s_runs(monkeypatch):
+    interface = "wandb_workspaces.reports.v2.interface"
+    monkeypatch.setattr(f"{interface}._get_api", lambda: None)
+    monkeypatch.setattr(f"{interface}.execute_graphql", lambda *_: {"project": {"internalId": "1"}})
+    merged = tables.merge([made_up(1, 0), made_up(2, 0), made_up(3, 0, reached=100), made_up(1, 0, name="dqn")])
+    merged.runs["id"] = ["a1", "a2", "a3", "d1"]
+    built = wandb_report.build(find_variants(merged), "lab", "arm", "sweep")
+    blocks = json.loads(built._to_model().spec.model_dump_json(by_alias=True, exclude_none=True))["blocks"]
+    (grid,) = (block["metadata"] for block in blocks if block["type"] == "panel-grid")
+    ids = {run_set["name"]: run_set["filters"]["filters"][0]["value"] for run_set in grid["runSets"]}
+    assert ids == {"arm, fast": ["a1", "a2"], "arm, fast, unfinished": ["a3"], "dqn, fast": ["d1"]}
+    assert grid["runSets"][0]["grouping"] == [{"section": "run", "name": "group"}]
+    chart = grid["panelBankSectionConfig"]["panels"][0]["config"]
+    assert (chart["xAxis"], chart["metrics"]) == ("global_step", ["charts/episodic_return"])
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({}, "name a folder"),
+        ({"folders": (Path("missing"),)}, "no folder missing"),
+        ({"folders": (Path("empty"),)}, "no runs in empty"),
+        ({"folders": (Path("damaged"),)}, "cannot read the run in damaged"),
+        ({"folders": (Path("half"),)}, "tables in half are not whole"),
+        ({"folders": (Path("empty"),), "wandb_report": True}, "--wandb-project"),
+        ({"wandb_project": "arm"}, "entity/project"),
+    ],
+)
+def test_mistakes(given, message):
+    for folder in "empty", "damaged", "half":
+        Path(folder).mkdir()
+    for file in "damaged/config.json", "damaged/checkpoint.pt", "half/runs.csv":
+        Path(file).write_text("x")
+    with pytest.raises(envs.Error, match=message):
+        report.report(report.Args(**given))
+    assert not Path("runs").exists()
