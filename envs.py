@@ -700,14 +700,16 @@ class VectorEnv:
         in_workers = count > 1 and task.family == "atari"
         with contextlib.ExitStack() as stack:
             self.submitters: list[Callable[..., Any]] = []
+            pool: Any = stack.enter_context(ThreadPoolExecutor(count))  # it has no threads until it is given work
             if in_workers:
                 workers = [stack.enter_context(contextlib.closing(Worker(makers[group]))) for group in self.groups]
                 self.submitters = [worker.submit for worker in workers]
             # With workers, one copy is made here only to be asked for its spaces.
             self.envs = [stack.enter_context(make()) for make in (makers[:1] if in_workers else makers)]
             if count > 1 and not in_workers:
-                submit: Any = stack.enter_context(ThreadPoolExecutor(count)).submit
-                self.submitters = [functools.partial(submit, in_turn, self.envs[group]) for group in self.groups]
+                self.submitters = [functools.partial(pool.submit, in_turn, self.envs[group]) for group in self.groups]
+            if not task.name.startswith("Malmo"):  # closing is what wakes a thread that waits for Minecraft
+                stack.callback(pool.shutdown)  # but a Doom engine must not be closed in the middle of a step
             self.close = stack.pop_all().close
         observations, actions = self.envs[0].observation_space, self.envs[0].action_space
         assert isinstance(observations, spaces.Box) and isinstance(actions, spaces.Discrete)

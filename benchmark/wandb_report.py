@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import wandb_workspaces.reports.v2 as wr
-from wandb_workspaces.expr import Metric
+from wandb_workspaces.expr import And, Metric
 
 from benchmark.variants import Variant
 
@@ -16,7 +16,7 @@ def run_sets(variant: Variant, entity: str, project: str) -> list[wr.Runset]:
     name = f"{variant.label}, {variant.preset}"
     parts = {name: variant.pooled.id, f"{name}, unfinished": variant.runs[~variant.runs.finished].id}
     return [
-        wr.Runset(entity, project, title, filters=[Metric("ID").isin(list(ids))], groupby=["group"])
+        wr.Runset(entity, project, title, filters=And(Metric("ID").isin(list(ids))), groupby=["group"])
         for title, ids in parts.items()
         if len(ids)
     ]

@@ -137,12 +137,13 @@ def test_an_engine_that_dies_in_a_reset_is_restarted_whole():
 
 
 def test_repeated_engine_failure_ends_the_run_with_a_checkpoint(launch):
-    process = launch(arm_onpolicy, *tiny_flags(arm_onpolicy, env_id="Corridor+", total_timesteps=ENDLESS, num_envs=1))
+    process = launch(arm_onpolicy, *tiny_flags(arm_onpolicy, env_id="MyWayHome", total_timesteps=ENDLESS, num_envs=1))
     wait_for_progress()
     for _ in range(3):
-        wait_until(lambda: engines(process.pid))
-        (engine,) = engines(process.pid)
+        wait_until(lambda: any(map(alive, engines(process.pid))))  # the last one may not have been reaped yet
+        (engine,) = filter(alive, engines(process.pid))
         wait_until(Path(engine.cwd(), f"{instance_id(engine)}.id").exists)  # it has started
+        time.sleep(0.3)  # and is past its first reset, in which its death can hang ViZDoom; this task has few others
         engine.kill()
         wait_until(lambda engine=engine: not alive(engine))
     output = process.finish()
