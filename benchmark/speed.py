@@ -88,9 +88,8 @@ def machine() -> str:
     return f"{name[1] if name else platform.processor()}, {cores}, {software}"
 
 
-def resources(*measurements: Measurement) -> Row:
-    peak, cores = max(m.peak_gb for m in measurements), statistics.mean(m.cores for m in measurements)
-    return {"peak GB": f"{peak:.1f}", "cores busy": f"{cores:.1f}"}
+def resources(result: Measurement) -> Row:
+    return {"peak GB": f"{result.peak_gb:.1f}", "cores busy": f"{result.cores:.1f}"}
 
 
 def compare(task: str, contenders: dict[str, tuple[str, dict[str, Any]]], out: Path) -> Iterator[Row]:

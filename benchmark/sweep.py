@@ -87,7 +87,7 @@ def grids(args: Args) -> list[Grid]:
         return [Grid(args.scripts, env_ids, args.seeds or Grid.seeds, args.preset or Grid.preset)]
     if args.suite not in SUITES:
         raise envs.Error(f"unknown --suite {args.suite!r}; there are {', '.join(SUITES)}")
-    suite, files = SUITES[args.suite], {find_script(entry)[0]: entry for entry in args.scripts}
+    suite = SUITES[args.suite]
     ours = {find_script(entry)[0] for grid in suite for entry in grid.scripts}
     if strangers := [env_id for env_id in env_ids if not any(env_id in grid.env_ids for grid in suite)]:
         raise envs.Error(f"the suite {args.suite} does not have {', '.join(strangers)}")
@@ -96,7 +96,7 @@ def grids(args: Args) -> list[Grid]:
     return [
         replace(
             grid,
-            scripts=(*(entry for entry in grid.scripts if find_script(entry)[0] in picked or not files), *added),
+            scripts=(*(entry for entry in grid.scripts if find_script(entry)[0] in picked or not args.scripts), *added),
             env_ids=tuple(env_id for env_id in grid.env_ids if env_id in env_ids or not env_ids),
             seeds=args.seeds or grid.seeds,
         )
