@@ -697,24 +697,33 @@ class VectorEnv:
         makers = [functools.partial(make_env, task, frame_history, frame_size, None, clock, crop) for clock in clocks]
         count = min(num_envs, count_groups(task, cores))
         self.groups = [slice(k * num_envs // count, (k + 1) * num_envs // count) for k in range(count)]
-        in_workers = count > 1 and task.family == "atari"
+        self.submitters: list[Callable[..., Any]] = []
         with contextlib.ExitStack() as stack:
-            self.submitters: list[Callable[..., Any]] = []
-            pool: Any = stack.enter_context(ThreadPoolExecutor(count))  # it has no threads until it is given work
-            if in_workers:
-                workers = [stack.enter_context(contextlib.closing(Worker(makers[group]))) for group in self.groups]
-                self.submitters = [worker.submit for worker in workers]
-            # With workers, one copy is made here only to be asked for its spaces.
-            self.envs = [stack.enter_context(make()) for make in (makers[:1] if in_workers else makers)]
-            if count > 1 and not in_workers:
-                self.submitters = [functools.partial(pool.submit, in_turn, self.envs[group]) for group in self.groups]
-            if not task.name.startswith("Malmo"):  # closing is what wakes a thread that waits for Minecraft
-                stack.callback(pool.shutdown)  # but a Doom engine must not be closed in the middle of a step
+            if count > 1 and task.family == "atari":
+                self.start_workers(makers, stack)
+            else:
+                self.start_here(makers, stack, wakes_on_close=task.name.startswith("Malmo"))
             self.close = stack.pop_all().close
         observations, actions = self.envs[0].observation_space, self.envs[0].action_space
         assert isinstance(observations, spaces.Box) and isinstance(actions, spaces.Discrete)
         self.shape, self.dtype, self.num_actions = observations.shape, observations.dtype, int(actions.n)
         self.can_render = "rgb_array" in self.envs[0].metadata.get("render_modes", ())
+
+    def start_workers(self, makers: Sequence[Callable[[], gym.Env]], stack: contextlib.ExitStack) -> None:
+        """A process for each group. The one copy made here is only asked for its spaces."""
+        workers = [stack.enter_context(contextlib.closing(Worker(makers[group]))) for group in self.groups]
+        self.submitters, self.envs = [worker.submit for worker in workers], [stack.enter_context(makers[0]())]
+
+    def start_here(
+        self, makers: Sequence[Callable[[], gym.Env]], stack: contextlib.ExitStack, wakes_on_close: bool
+    ) -> None:
+        """All copies in this process, with a thread for each group if there are several."""
+        pool: Any = stack.enter_context(ThreadPoolExecutor(len(self.groups)))  # it starts no thread until it has work
+        self.envs = [stack.enter_context(make()) for make in makers]
+        if len(self.groups) > 1:
+            self.submitters = [functools.partial(pool.submit, in_turn, self.envs[group]) for group in self.groups]
+        if not wakes_on_close:  # only closing ends a wait for Minecraft, but a Doom engine must first end its step
+            stack.callback(pool.shutdown)
 
     def each(self, function: Callable[[gym.Env, int], Any], values: Sequence[int]) -> list[Any]:
         """`function(env, value)` for every copy, wherever it lives."""
