@@ -7,7 +7,6 @@ import json
 import math
 import platform
 import re
-import statistics
 import sys
 import timeit
 from collections.abc import Callable, Iterable, Iterator
@@ -17,6 +16,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import psutil
 import torch
 import tyro
@@ -55,7 +55,9 @@ class Args:
     """only these of each part's tasks"""
     share: float = 1.0
     """for step and arm: shorten the paper's iteration to this share of its batch and its gradient steps"""
-    seeds: tuple[int, ...] = (11, 12, 13)
+    rounds: int = 3
+    """for arm and baselines: how often the contenders take turns"""
+    seeds: tuple[int, ...] = (21, 22, 23)
     """for score; the presets were not tuned on these"""
     patience: float = 5.0
     """for score: PPO is stopped when it has had this many times our median; 0 leaves PPO out"""
@@ -92,14 +94,20 @@ def resources(result: Measurement) -> Row:
     return {"peak GB": f"{result.peak_gb:.1f}", "cores busy": f"{result.cores:.1f}"}
 
 
-def compare(task: str, contenders: dict[str, tuple[str, dict[str, Any]]], out: Path) -> Iterator[Row]:
-    """A row for each contender, which is a module and its flags. Ratios are to the first."""
-    yardstick = None
-    for number, (name, (module, settings)) in enumerate(contenders.items()):
-        result = measure(module, settings | {"env_id": task}, out / f"{task}-{number}")
-        yardstick = yardstick or result.steps_per_second
-        speed = {"steps/s": f"{result.steps_per_second:.0f}", "ratio": f"{result.steps_per_second / yardstick:.2f}×"}
-        yield {"task": task, "contender": name} | speed | resources(result)
+def compare(task: str, contenders: dict[str, tuple[str, dict[str, Any]]], rounds: int, out: Path) -> Iterator[Row]:
+    """A row of medians for each contender, which is a module and its flags.
+
+    A machine's speed drifts, so each ratio is to the first contender in the same round.
+    """
+    results: dict[str, list[Measurement]] = {name: [] for name in contenders}
+    for turn, (number, name) in itertools.product(range(rounds), enumerate(contenders)):
+        module, settings = contenders[name]
+        results[name].append(measure(module, settings | {"env_id": task}, out / f"{task}-{number}-{turn}"))
+    speeds = np.array([[result.steps_per_second for result in own] for own in results.values()])
+    for (name, own), speed, ratios in zip(results.items(), speeds, speeds / speeds[0], strict=True):
+        row = {"task": task, "contender": name, "steps/s": f"{np.median(speed):.0f}"}
+        row |= {"ratio": f"{np.median(ratios):.2f}×", "by round": ", ".join(f"{ratio:.2f}" for ratio in ratios)}
+        yield row | resources(max(own, key=lambda result: result.peak_gb))
 
 
 def matrix_rate(precision: str) -> float:
@@ -140,7 +148,7 @@ def arm(args: Args) -> Iterator[Row]:
     for precision in precisions():
         contenders[f"`arm_onpolicy`, {precision}"] = "arm_onpolicy", OURS | args.iteration() | {"precision": precision}
     for task in args.tasks(SAME_ALGORITHM_TASKS):
-        yield from compare(task, contenders, args.out / "arm")
+        yield from compare(task, contenders, args.rounds, args.out / "arm")
 
 
 def baselines(args: Args) -> Iterator[Row]:
@@ -149,7 +157,7 @@ def baselines(args: Args) -> Iterator[Row]:
         for script, settings in BASELINES.items():
             peer = "benchmark.peers", args.peer(script, task) | {"settings": json.dumps(settings)}
             contenders = {f"SB3 for `{script}`": peer, f"`{script}`": (script, OURS | settings)}
-            yield from compare(task, contenders, args.out / script)
+            yield from compare(task, contenders, args.rounds, args.out / script)
 
 
 def arrival(result: Measurement, goal: float, games: int) -> tuple[float, Row]:
@@ -179,7 +187,7 @@ def score(args: Args) -> Iterator[Row]:
             seconds, row = arrival(result, goal, games)
             times.append(seconds)
             yield {"task": task, "contender": f"ARM, seed {seed}"} | row | resources(result) | {"÷ ARM's median": ""}
-        median = statistics.median(times)
+        median = float(np.median(times))
         if args.patience and median < math.inf:
             settings = args.peer("ppo", task) | {"seed": args.seeds[0], "score": goal, "games": games}
             result = measure("benchmark.peers", settings, args.out / f"score/{task}-ppo", args.patience * median)
@@ -196,6 +204,8 @@ def check(args: Args) -> None:
         raise envs.Error(f"--env-ids takes {', '.join(GOALS)}, not {', '.join(sorted(unknown))}")
     if not (0 < args.share < math.inf and args.patience >= 0 and len(set(args.seeds)) == len(args.seeds) > 0):
         raise envs.Error("--share must be above 0, --patience at least 0, and --seeds one or more different numbers")
+    if args.rounds < 1:
+        raise envs.Error("--rounds must be at least 1")
     if args.out.exists():
         raise envs.Error(f"{args.out} exists already; choose another --out")
     needs_peers = "baselines" in args.parts or ("score" in args.parts and args.patience)

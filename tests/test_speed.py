@@ -86,13 +86,20 @@ def test_a_score_is_reached_when_the_iteration_of_its_last_game_ends():
 
 def test_a_part_prints_ratios_memory_and_the_machine(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(speed, "precisions", lambda: ["fp32"])
-    speed.run(speed.Args(("step", "arm"), ("Pong",), share=0.004, out=tmp_path / "out"))
+    speed.run(speed.Args(("step", "arm"), ("Pong",), share=0.004, rounds=1, out=tmp_path / "out"))
     lines = capsys.readouterr().out.splitlines()
     step, plain, ours = (line.strip("| ").split(" | ") for line in lines if line.startswith("| Pong"))
-    assert "logical cores" in lines[0] and plain[3] == "1.00×" and float(ours[4]) > 0.1
+    assert "logical cores" in lines[0] and plain[3] == "1.00×" and float(ours[5]) > 0.1
     assert float(ours[3][:-1]) == pytest.approx(float(ours[2]) / float(plain[2]), rel=0.1)
     first, others = 20 * 20 * 16 * 256, 9 * 9 * 32 * 256 + 2592 * 256  # multiplications in one pass
     assert float(step[2]) == pytest.approx(2 * 32 * (5 * first + 7 * others) / 1e9, abs=0.01)
+
+
+def test_ratios_are_taken_within_a_round(tmp_path, monkeypatch):
+    speeds = iter([10, 30, 40, 80, 20, 100])  # the ratio of the medians would be 4
+    monkeypatch.setattr(speed, "measure", lambda *_: Measurement(0, 1, 1, {"charts/SPS": {100: next(speeds)}}))
+    _, row = speed.compare("Pong", {"plain": ("a", {}), "ours": ("b", {})}, 3, tmp_path)
+    assert (row["steps/s"], row["ratio"], row["by round"]) == ("80", "3.00×", "3.00, 2.00, 5.00")
 
 
 def test_a_failed_contender_is_an_error_that_shows_its_output(tmp_path):
@@ -108,7 +115,12 @@ def test_a_contender_is_stopped_when_its_time_is_up(tmp_path):
 
 @pytest.mark.parametrize(
     ("given", "message"),
-    [({"env_ids": ("pong",)}, "not pong"), ({"share": 0}, "--share"), ({"seeds": (1, 1)}, "--seeds")],
+    [
+        ({"env_ids": ("pong",)}, "not pong"),
+        ({"share": 0}, "--share"),
+        ({"seeds": (1, 1)}, "--seeds"),
+        ({"rounds": 0}, "--rounds"),
+    ],
 )
 def test_mistakes(given, message):
     with pytest.raises(envs.Error, match=message):
