@@ -375,8 +375,8 @@ def load_checkpoint(run_dir: str) -> dict[str, Any]:
         raise envs.Error(f"cannot resume: {path} has the newer format {format_version}; update this script")
     if checkpoint.get("algorithm") != ALGORITHM:
         raise envs.Error(f"cannot resume: {path} was written by {checkpoint.get('algorithm')}, not {ALGORITHM}")
-    if format_version == 1:
-        checkpoint["args"]["crop"] = False  # whatever the preset says: these runs saw the whole screen
+    # A run from before these flags goes on without them, whatever its preset says now.
+    checkpoint["args"] = {"crop": False, "max_reward_rms": 0.0} | checkpoint["args"]
     return checkpoint
 
 

@@ -126,6 +126,8 @@ class Args:
     """start the output layers at zero, so that no noise of theirs becomes regret"""
     reward_scale: Positive = PRESET
     """multiplies the rewards, so that small advantages stand out from Adam's jitter"""
+    max_reward_rms: Annotated[float, "at least 0", lambda x: x >= 0] = PRESET
+    """the most that the root mean square of a batch's scaled rewards can be; 0 for no limit"""
     cool_down: bool = PRESET
     """lower the step size linearly towards zero within each fit, so that less of that jitter becomes regret"""
     regret_discount: Share = PRESET
@@ -142,13 +144,13 @@ class Args:
 PAPER = dict(num_envs=3, frame_size=84, crop=False, standardize=False, network="doom", first_stride=4, hidden_size=1024,
              gamma=0.99, learning_rate=1e-5, anneal_lr=False, batch_size=1563, gradient_steps=400, minibatch_size=32,
              returns="n-step", n_steps=5, tau=0.01, td_lambda=0.9, loss="huber", shared_trunk=False, regret_head=False,
-             zero_heads=False, reward_scale=1.0, cool_down=False, regret_discount=1.0, exploration_floor=0.0,
-             buffer_size=25_000, weight_clip=1.0)
+             zero_heads=False, reward_scale=1.0, max_reward_rms=0.0, cool_down=False, regret_discount=1.0,
+             exploration_floor=0.0, buffer_size=25_000, weight_clip=1.0)
 FAST = PAPER | dict(num_envs=16, frame_size=44, standardize=True, hidden_size=256, learning_rate=3e-4, batch_size=2000,
                     gradient_steps=64, minibatch_size=64, returns="vtrace", td_lambda=0.9, shared_trunk=True,
                     regret_head=True, zero_heads=True, buffer_size=6000)
 FAST_DOOM = FAST | dict(frame_size=24, first_stride=2, learning_rate=4e-4, loss="mse", reward_scale=10.0,
-                        cool_down=True)
+                        max_reward_rms=0.35, cool_down=True)
 FAST_ATARI = FAST | dict(network="atari", frame_size=40, crop=True, first_stride=3, learning_rate=8e-4,
                          gradient_steps=80, cool_down=True, regret_discount=0.99)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, anneal_lr=True, batch_size=2000,
@@ -376,7 +378,7 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, memory: Batch, played: i
         x.flatten(0, 1).gather(1, actions).squeeze(1) for x in (batch.advantages, batch.policies, memory.policies)
     )
     phi, weights = args.regret_discount * phi, importance_weights(pi, mu, args.weight_clip).view_as(batch.rewards)
-    rewards, ends = args.reward_scale * batch.rewards, (batch.terminated, batch.truncated)
+    rewards, ends = scaled_rewards(batch.rewards, args), (batch.terminated, batch.truncated)
     if args.returns == "n-step":
         v_target = copy.deepcopy(agent.v).requires_grad_(False)  # V′ starts each iteration as V
         v_sum, q_sum, discount, last = corrected_returns(rewards, weights, *ends, args.gamma, args.n_steps)
@@ -466,6 +468,12 @@ def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
     return torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(args.minibatch_size)
 
 
+def scaled_rewards(rewards: Tensor, args: Args) -> Tensor:
+    """Rare rewards get the whole --reward-scale. Dense ones get less, as large targets would unsettle the fit."""
+    rewards = args.reward_scale * rewards
+    return rewards / (rewards.square().mean().sqrt() / (args.max_reward_rms or math.inf)).clamp(min=1)
+
+
 def cooling(optimizer: torch.optim.Optimizer, indices: tuple[Tensor, ...]) -> Iterator[Tensor]:
     """Yields the minibatches while the step size falls linearly. `Run.end_iteration` sets it back."""
     start = optimizer.param_groups[0]["lr"]
@@ -523,8 +531,8 @@ def load_checkpoint(run_dir: str) -> dict[str, Any]:
         raise envs.Error(f"cannot resume: {path} has the newer format {format_version}; update this script")
     if checkpoint.get("algorithm") != ALGORITHM:
         raise envs.Error(f"cannot resume: {path} was written by {checkpoint.get('algorithm')}, not {ALGORITHM}")
-    if format_version == 1:
-        checkpoint["args"]["crop"] = False  # whatever the preset says: these runs saw the whole screen
+    # A run from before these flags goes on without them, whatever its preset says now.
+    checkpoint["args"] = {"crop": False, "max_reward_rms": 0.0} | checkpoint["args"]
     return checkpoint
 
 

@@ -170,3 +170,11 @@ def test_a_resumed_run_keeps_its_regret():
     regret, entropy = (dict(scalars()[f"charts/{tag}"]) for tag in ("mean_clipped_regret", "policy_entropy"))
     assert regret[64] == 0 and entropy[64] == approx(math.log(2))
     assert regret[192] > 0 and entropy[192] < math.log(2) - 0.01
+
+
+def test_only_dense_rewards_lose_some_of_their_scale():
+    args = arm.Args(reward_scale=10, max_reward_rms=2)
+    assert arm.scaled_rewards(tensor([0.2, 0, 0, 0]), args).tolist() == approx([2, 0, 0, 0])  # their RMS is 1
+    assert arm.scaled_rewards(tensor([0.1, -0.7]), args).tolist() == approx([0.4, -2.8])  # theirs would be 5
+    assert arm.scaled_rewards(torch.zeros(2), args).tolist() == [0, 0]
+    assert arm.scaled_rewards(tensor([3.0]), arm.Args(reward_scale=10, max_reward_rms=0)).tolist() == [30]

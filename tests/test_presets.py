@@ -19,7 +19,7 @@ ARM = {
     "n_steps": (1, 5, 5),
 }
 ARM_AS_PRINTED = {"returns": "n-step", "tau": 0.01, "shared_trunk": False, "regret_head": False}
-ARM_AS_PRINTED |= {"zero_heads": False, "reward_scale": 1, "cool_down": False}
+ARM_AS_PRINTED |= {"zero_heads": False, "reward_scale": 1, "max_reward_rms": 0, "cool_down": False}
 ARM_AS_PRINTED |= {"regret_discount": 1, "exploration_floor": 0}
 TABLES = {
     arm_onpolicy: ARM,

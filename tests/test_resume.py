@@ -83,3 +83,12 @@ def test_a_format_1_run_on_atari_goes_on_seeing_the_whole_screen(script):
     assert (checkpoint()["format_version"], checkpoint()["args"]["crop"]) == (2, False)
     with pytest.raises(SystemExit, match="--crop was False"):
         run_main(script, "--resume", "run", "--crop")
+
+
+def test_a_format_1_run_on_doom_keeps_its_whole_reward_scale():
+    train(arm_onpolicy, env_id="Corridor+", preset="fast", total_timesteps=2, eval_episodes=0)
+    old = checkpoint() | {"format_version": 1}
+    assert old["args"].pop("max_reward_rms") > 0
+    torch.save(old, "run/checkpoint.pt")
+    run_main(arm_onpolicy, "--resume", "run", "--total-timesteps", "4")
+    assert checkpoint()["args"]["max_reward_rms"] == 0
