@@ -125,7 +125,7 @@ PAPER = dict(num_envs=16, frame_size=84, crop=False, standardize=False, network=
              norm_adv=False, ent_coef=0.01, reward_scale=1.0, vf_coef=0.5, max_grad_norm=0.5)
 FAST = PAPER | dict(num_envs=16, frame_size=44, standardize=True, hidden_size=256, learning_rate=4e-4, num_steps=8,
                     gae_lambda=0.95)
-FAST_DOOM = FAST | dict(frame_size=24, first_stride=2)
+FAST_DOOM = FAST | dict(frame_size=24, first_stride=2, learning_rate=8e-4, anneal_lr=True, norm_adv=True)
 FAST_ATARI = FAST | dict(network="atari", frame_size=40, crop=True, first_stride=3)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, anneal_lr=True, num_steps=16,
               gae_lambda=0.95, norm_adv=True, reward_scale=0.02)

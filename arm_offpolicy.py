@@ -149,8 +149,8 @@ PAPER = dict(num_envs=3, frame_size=84, crop=False, standardize=False, network="
 FAST = PAPER | dict(num_envs=16, frame_size=44, standardize=True, hidden_size=256, learning_rate=3e-4, batch_size=2000,
                     gradient_steps=64, minibatch_size=64, returns="vtrace", td_lambda=0.9, shared_trunk=True,
                     regret_head=True, zero_heads=True, buffer_size=6000)
-FAST_DOOM = FAST | dict(frame_size=24, first_stride=2, learning_rate=4e-4, loss="mse", reward_scale=10.0,
-                        max_reward_rms=0.35, cool_down=True)
+FAST_DOOM = FAST | dict(frame_size=24, first_stride=2, learning_rate=4e-4, batch_size=4000, gradient_steps=200,
+                        loss="mse", reward_scale=10.0, max_reward_rms=0.35, cool_down=True, buffer_size=12_000)
 FAST_ATARI = FAST | dict(network="atari", frame_size=40, crop=True, first_stride=3, learning_rate=8e-4,
                          gradient_steps=80, cool_down=True, regret_discount=0.99)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, anneal_lr=True, batch_size=2000,

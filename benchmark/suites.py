@@ -32,7 +32,7 @@ SUITES = {
     "lstm": [Grid(("a2c", RECURRENT), ("MyWayHome",))],
     "atari": [Grid(VALUE_BASED, ATARI_GAMES)],
     "laptop": [
-        Grid(ALL_FEEDFORWARD, CORRIDORS, (1, 2, 3, 4, 5), "fast", ("--eval-episodes=100",)),
+        Grid(ALL_FEEDFORWARD, CORRIDORS, (1, 2, 3, 4, 5), "fast", ("--total-timesteps=80000", "--eval-episodes=100")),
         Grid((*ALL_FEEDFORWARD, RECURRENT), ("MyWayHome",), preset="fast"),
         Grid(MAIN, (*PONGS, "BlockworldCurriculum"), preset="fast"),
         Grid(VALUE_BASED, ("Breakout",), preset="fast", flags=("--total-timesteps=150000",)),
