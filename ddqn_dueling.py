@@ -133,8 +133,9 @@ PAPER = dict(num_envs=4, frame_size=84, crop=False, standardize=False, network="
 FAST = PAPER | dict(num_envs=16, frame_size=44, standardize=True, hidden_size=128, learning_rate=4e-4, batch_size=64,
                     buffer_size=100_000, learning_starts=4000, train_frequency=32, target_network_frequency=2000)
 FAST_DOOM = FAST | dict(frame_size=24, first_stride=2, learning_rate=6e-4, anneal_lr=True, n_steps=10, loss="mse")
-FAST_ATARI = FAST | dict(network="atari", frame_size=40, crop=True, first_stride=3, learning_rate=3e-4, anneal_lr=True,
-                         train_frequency=16, n_steps=8, exploration_fraction=0.05)
+FAST_ATARI = FAST | dict(network="atari", frame_size=40, crop=True, first_stride=3, learning_rate=5e-4, anneal_lr=True,
+                         buffer_size=20_000, train_frequency=16, target_network_frequency=1000, n_steps=12,
+                         exploration_fraction=0.05)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, anneal_lr=True, batch_size=128,
               buffer_size=100_000, learning_starts=1000, train_frequency=32, target_network_frequency=1000, n_steps=10,
               loss="mse")
