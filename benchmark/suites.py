@@ -34,7 +34,8 @@ SUITES = {
     "laptop": [
         Grid(ALL_FEEDFORWARD, CORRIDORS, (1, 2, 3, 4, 5), "fast", ("--total-timesteps=80000", "--eval-episodes=100")),
         Grid((*ALL_FEEDFORWARD, RECURRENT), ("MyWayHome",), preset="fast"),
-        Grid(MAIN, (*PONGS, "BlockworldCurriculum"), preset="fast"),
+        Grid(MAIN, PONGS, preset="fast", flags=("--total-timesteps=400000",)),
+        Grid(MAIN, ("BlockworldCurriculum",), preset="fast"),
         Grid(VALUE_BASED, ("Breakout",), preset="fast", flags=("--total-timesteps=150000",)),
         Grid(MAIN[:2], ("Corridor+Occluded",), flags=("--total-timesteps=150000", "--eval-episodes=100")),
     ],
