@@ -81,8 +81,10 @@ def draw_figure(tasks: Sequence[str], variants: Sequence[Variant], x: str) -> Fi
     size = 4.6 * columns, (3.5 + 0.2 * max(map(len, panels.values()))) * rows
     figure = Figure(figsize=size, layout="constrained")
     figure.suptitle(f"--preset {variants[0].preset}; 95% bootstrap intervals over seeds", fontsize="small")
+    one_game = any(set(tasks) <= set(views) for views in (CORRIDORS, PONGS))  # whose loss to occlusion should show
     for number, (task, drawn) in enumerate(panels.items(), 1):
-        draw_panel(figure.add_subplot(rows, columns, number), task, drawn, x, colors)
+        axes = figure.add_subplot(rows, columns, number, sharey=figure.axes[0] if one_game and figure.axes else None)
+        draw_panel(axes, task, drawn, x, colors)
     return figure
 
 
