@@ -16,6 +16,7 @@ from pytest import approx
 import a2c
 import envs
 from benchmark import plots, report, tables, wandb_report
+from benchmark.jobs import ROOT
 from benchmark.variants import find_variants, interval, occlusion_pairs, resampled_means
 
 
@@ -74,6 +75,13 @@ def test_the_loss_to_occlusion_compares_equal_settings_only():
     assert report.loss_row(*pair) == ["Pong → PongSingleFrame", "fast", "arm", "2 and 2", *["8.0 [7.0, 9.0]"] * 2]
 
 
+@pytest.mark.parametrize(("other", "shared"), [("PongOccluded", True), ("Breakout", False)])
+def test_views_of_one_game_share_their_scale(other, shared):
+    variants = variants_of(made_up(1, 0, "Pong"), made_up(2, 500, other))
+    left, right = plots.draw_figure(["Pong", other], variants, "step").axes
+    assert (left.get_ylim() == right.get_ylim()) == shared
+
+
 def test_the_paper_s_layout_and_level_marks():
     assert plots.layout({"PongOccluded", "Pong", "X"}) == {"pong": ["Pong", "PongOccluded"], "other": ["X"]}
     assert plots.layout({"Qbert", "Pong"}) == {"atari": ["Pong", "Qbert"]}
@@ -98,6 +106,13 @@ def test_real_runs_become_a_page_that_its_tables_regenerate_and_that_later_runs_
     assert report.report(report.Args((Path("first"),), Path("second"))).read_text("utf-8") == page
     train(a2c, seed=3, exp_name=name)
     assert r"NA | 3 |" in report.report(report.Args((Path("run"),), Path("first"))).read_text("utf-8")
+
+
+def test_the_published_page_is_what_its_tables_give():
+    published = ROOT / "benchmark/results"
+    page = report.report(report.Args((published,), Path("again")))
+    assert page.read_text("utf-8") == (published / "report.md").read_text("utf-8")
+    assert {path.name for path in page.parent.iterdir()} == {path.name for path in published.iterdir()}
 
 
 def test_of_two_entries_for_a_run_the_one_that_got_further_stands():

@@ -15,6 +15,7 @@ import arm_onpolicy
 import envs
 from benchmark import executors, sweep
 from benchmark.suites import SUITES
+from benchmark.variants import OCCLUSIONS
 
 TINY = "--total-timesteps 128 --num-envs 2 --hidden-size 8 --eval-episodes 1"
 OUT = Path("runs/sweep")
@@ -40,6 +41,9 @@ def test_every_command_of_a_suite_is_valid_and_a_task_s_budgets_are_equal(suite)
         budgets.add((args.env_id, args.preset, args.total_timesteps))
         assert suite == "laptop" or args.preset == "paper"
     assert len(budgets) == len({budget[:2] for budget in budgets}) > 0
+    steps = {(task, preset): count for task, preset, count in budgets}
+    for (task, preset), count in steps.items():  # or the report could not tell what occlusion costs
+        assert all(steps.get((hidden, preset), count) == count for full, hidden in OCCLUSIONS if full == task)
 
 
 def test_a_part_of_a_suite_with_a_script_of_one_s_own():
