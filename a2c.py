@@ -138,7 +138,10 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "fast": {
         "doom": FAST_DOOM | dict(total_timesteps=120_000),
-        "MyWayHome": FAST_DOOM | dict(total_timesteps=800_000),
+        # Rewards are rare here. Standardizing or clipping would give a batch with one no more weight than the others.
+        "MyWayHome": FAST_DOOM | dict(total_timesteps=800_000, learning_rate=7e-4, anneal_lr=False, num_steps=20,
+                                      gae_lambda=1.0, norm_adv=False, ent_coef=0.002, reward_scale=10.0,
+                                      max_grad_norm=0.0),
         "atari": FAST_ATARI | dict(total_timesteps=640_000),
         "Pong": FAST_ATARI | dict(total_timesteps=400_000),
         "minecraft": FAST | dict(total_timesteps=312_500),

@@ -147,7 +147,9 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "fast": {
         "doom": FAST_DOOM | dict(total_timesteps=120_000),
-        "MyWayHome": FAST_DOOM | dict(total_timesteps=800_000),
+        # Rewards are rare here. With small batches the policy would follow noise until it is deterministic.
+        "MyWayHome": FAST_DOOM | dict(total_timesteps=800_000, learning_rate=4e-4, batch_size=12_500, target_kl=0.01,
+                                      gae_lambda=1.0, gradient_steps=160),
         "atari": FAST_ATARI | dict(total_timesteps=640_000),
         "Pong": FAST_ATARI | dict(total_timesteps=400_000),
         "minecraft": FAST | dict(total_timesteps=312_500),

@@ -90,8 +90,10 @@ def test_fast_presets_give_every_script_the_same_frames_and_steps(env_id):
     assert len({tuple(getattr(args, name) for name in shared) for args in everyone}) == 1
 
 
-@pytest.mark.parametrize("family", [("Corridor+Occluded", "MyWayHome"), ("Pong", "PongSingleFrame", "Breakout")])
+@pytest.mark.parametrize("family", [["Corridor+", "Corridor+Occluded"], ["Pong", "PongSingleFrame", "Breakout"]])
 def test_the_fast_preset_has_one_set_of_values_for_a_family(script, family):
+    if "Corridor+" in family and script not in (a2c, trpo):  # these two need their own values for rare rewards
+        family = [*family, "MyWayHome"]
     own = {"env_id": None, "total_timesteps": None, "frame_history": None}
     first, *others = (vars(resolved(script, env_id=env_id, preset="fast")) | own for env_id in family)
     assert others == [first] * len(others)
