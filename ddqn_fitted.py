@@ -129,7 +129,8 @@ PAPER = dict(num_envs=10, frame_size=84, crop=False, standardize=False, network=
 FAST = PAPER | dict(num_envs=16, frame_size=44, standardize=True, hidden_size=256, learning_rate=4e-4, batch_size=2000,
                     gradient_steps=60, minibatch_size=64, tau=0.01, exploration_fraction=0.3)
 FAST_DOOM = FAST | dict(frame_size=24, first_stride=2)
-FAST_ATARI = FAST | dict(network="atari", frame_size=40, crop=True, first_stride=3, gradient_steps=80)
+FAST_ATARI = FAST | dict(network="atari", frame_size=40, crop=True, first_stride=3, learning_rate=8e-4, anneal_lr=True,
+                         gradient_steps=80, n_steps=12, tau=0.05, exploration_fraction=0.1)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, anneal_lr=True, batch_size=2000,
               gradient_steps=100, minibatch_size=128, n_steps=10, tau=0.01, end_e=0.05, exploration_fraction=0.5,
               loss="mse")

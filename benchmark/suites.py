@@ -36,7 +36,7 @@ SUITES = {
         Grid((*ALL_FEEDFORWARD, RECURRENT), ("MyWayHome",), preset="fast"),
         Grid(MAIN, PONGS, preset="fast", flags=("--total-timesteps=400000",)),
         Grid(MAIN, ("BlockworldCurriculum",), preset="fast"),
-        Grid(VALUE_BASED, ("Breakout",), preset="fast", flags=("--total-timesteps=150000",)),
+        Grid(VALUE_BASED, ("Breakout",), preset="fast", flags=("--total-timesteps=400000",)),
         Grid(MAIN[:2], ("Corridor+Occluded",), flags=("--total-timesteps=150000", "--eval-episodes=100")),
     ],
 }
