@@ -152,7 +152,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
                                       gae_lambda=1.0, gradient_steps=160),
         "atari": FAST_ATARI | dict(total_timesteps=640_000),
         "Pong": FAST_ATARI | dict(total_timesteps=400_000),
-        "minecraft": FAST | dict(total_timesteps=312_500),
+        "minecraft": FAST | dict(total_timesteps=312_500, num_envs=4, gamma=1.0, target_kl=0.01, gae_lambda=0.98),
         "vector": FAST | VECTOR,
     },
 }
