@@ -153,7 +153,8 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "MyWayHome": FAST_DOOM | dict(total_timesteps=800_000),
         "atari": FAST_ATARI | dict(total_timesteps=640_000),
         "Pong": FAST_ATARI | dict(total_timesteps=400_000),
-        "minecraft": FAST | dict(total_timesteps=312_500),
+        "minecraft": FAST | dict(total_timesteps=312_500, num_envs=4, gamma=1.0, buffer_size=10_000, train_frequency=16,
+                                 target_network_frequency=1000, n_steps=50, end_e=0.2, loss="mse"),
         "vector": FAST | VECTOR,
     },
 }
