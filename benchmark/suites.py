@@ -18,6 +18,7 @@ MAIN = "arm_onpolicy", "ddqn_dueling", "trpo"
 ALL_FEEDFORWARD = *MAIN, "arm_offpolicy", "a2c"
 VALUE_BASED = "arm_onpolicy", "ddqn_dueling", "ddqn_fitted"
 RECURRENT = "a2c --recurrent --exp-name=a2c_lstm"
+FAST_RECURRENT = f"{RECURRENT} --learning-rate=2e-4"  # the fast preset's step size saturates the gates on MyWayHome
 CORRIDORS = "Corridor+", "Corridor+Occluded"
 PONGS = "Pong", "PongSingleFrame", "PongOccluded"
 # The paper's text does not name its seven games. These are the seven of Mnih et al. (2013).
@@ -33,7 +34,7 @@ SUITES = {
     "atari": [Grid(VALUE_BASED, ATARI_GAMES)],
     "laptop": [
         Grid(ALL_FEEDFORWARD, CORRIDORS, (1, 2, 3, 4, 5), "fast", ("--total-timesteps=80000", "--eval-episodes=100")),
-        Grid((*ALL_FEEDFORWARD, RECURRENT), ("MyWayHome",), preset="fast"),
+        Grid((*ALL_FEEDFORWARD, FAST_RECURRENT), ("MyWayHome",), preset="fast"),
         Grid(MAIN, PONGS, preset="fast", flags=("--total-timesteps=400000",)),
         Grid(MAIN, ("BlockworldCurriculum",), preset="fast"),
         Grid(VALUE_BASED, ("Breakout",), preset="fast", flags=("--total-timesteps=400000",)),
