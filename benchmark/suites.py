@@ -28,6 +28,21 @@ MINIGRID = "minigrid:MiniGrid-DoorKey-5x5-v0", "minigrid:MiniGrid-Unlock-v0"
 POPGYM = "popgym:popgym-PositionOnlyCartPoleEasy-v0", "popgym:popgym-NoisyPositionOnlyCartPoleEasy-v0"
 PPO_LSTM = "ppo --recurrent --exp-name=ppo_lstm"
 RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "BlockworldCurriculum", *PONGS, "Breakout", "Seaquest", "SpaceInvaders"
+RIVALS = "arm_onpolicy", "ddqn_dueling", "ppo"
+WITHOUT = {
+    "centered": "--no-centered",
+    "regret_total": "--regret-total=0",
+    "norm_adv": "--no-norm-adv",
+    "regret_spread": "--regret-spread=0",
+    "exploration_floor": "--exploration-floor=0",
+    "lambda_returns": "--returns=n-step",
+    "regret_head": "--no-regret-head",
+    "shared_trunk": "--no-shared-trunk",
+    "zero_heads": "--no-zero-heads",
+    "cool_down": "--no-cool-down",
+}
+"""The flag that takes each of ARM's departures out of the fast preset."""
+ABLATED = "arm_onpolicy", *(f"arm_onpolicy {flag} --exp-name=no_{name}" for name, flag in WITHOUT.items())
 
 SUITES = {
     "mywayhome": [Grid(ALL_FEEDFORWARD, ("MyWayHome",))],
@@ -42,6 +57,14 @@ SUITES = {
         Grid(("arm_onpolicy --frame-history=4", "ppo --frame-history=4", PPO_LSTM), POPGYM, preset="fast"),
     ],
     "recipe": [Grid(("arm_onpolicy", "ppo", "arm_offpolicy", "ddqn_dueling"), RECIPE_TASKS, preset="fast")],
+    "ablation": [
+        Grid(ABLATED, ("Corridor+Occluded",), preset="fast", flags=("--stop-at=60000",)),
+        Grid(ABLATED, ("Pong",), preset="fast", flags=("--stop-at=200000",)),
+    ],
+    "hiding": [
+        *(Grid(RIVALS, ("Corridor+",), preset="fast", flags=(f"--occlusion={x}",)) for x in (0, 0.5, 0.7, 0.8, 0.9)),
+        *(Grid(RIVALS, ("Pong",), preset="fast", flags=(f"--flicker={x}",)) for x in (0, 0.25, 0.5, 0.75)),
+    ],
     "laptop": [
         Grid(ALL_FEEDFORWARD, CORRIDORS, (1, 2, 3, 4, 5), "fast", ("--total-timesteps=80000", "--eval-episodes=100")),
         Grid((*ALL_FEEDFORWARD, FAST_RECURRENT), ("MyWayHome",), preset="fast"),

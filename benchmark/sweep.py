@@ -118,6 +118,15 @@ def exp_name(script: Path, flags: list[str]) -> str:
     return parser.parse_known_args(flags)[0].exp_name
 
 
+def task_label(env_id: str, flags: list[str]) -> str:
+    """The task's name and how much of it is hidden, so that one script can run on several such variations."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    for name in "--occlusion", "--flicker":
+        parser.add_argument(name, default=argparse.SUPPRESS)
+    hidden = vars(parser.parse_known_args(flags)[0])
+    return "-".join([envs.short_name(env_id), *(f"{name}-{share}" for name, share in hidden.items())])
+
+
 def plan(args: Args, out: Path) -> Iterator[Job]:
     """The jobs, one seed of a grid after another, so that a sweep cut short still compares all its scripts."""
     tracking = ["--track", f"--wandb-project-name={args.wandb_project_name}"] if args.track else []
@@ -129,9 +138,8 @@ def plan(args: Args, out: Path) -> Iterator[Job]:
             flags += [f"--env-kwargs={args.env_kwargs}"] if args.env_kwargs else []
             if taken := {flag.partition("=")[0].replace("_", "-") for flag in flags}.intersection(SET_BY_THE_SWEEP):
                 raise envs.Error(f"the sweep sets {', '.join(sorted(taken))} itself; see --help for its own flags")
-            run_dir = out / "__".join(
-                map(safe, (envs.short_name(env_id), exp_name(script, flags), grid.preset, str(seed)))
-            )
+            names = task_label(env_id, flags), exp_name(script, flags), grid.preset, str(seed)
+            run_dir = out / "__".join(map(safe, names))
             flags += [f"--env-id={env_id}", f"--preset={grid.preset}", f"--seed={seed}", f"--threads={args.threads}"]
             yield Job(script, tuple(flags), run_dir, safe(out.name), tuple(tracking))
 

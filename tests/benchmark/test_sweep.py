@@ -40,11 +40,31 @@ def test_every_command_of_a_suite_is_valid_and_a_task_s_budgets_are_equal(suite)
         (script,) = (script for script in SCRIPTS if job.script.stem == script.ALGORITHM)
         args = complete(cli.parse(script.Args, job.flags), {}).args
         budgets.add((args.env_id, args.preset, args.total_timesteps))
-        assert suite in ("laptop", "own", "recipe") or args.preset == "paper"
+        assert suite in ("laptop", "own", "recipe", "ablation", "hiding") or args.preset == "paper"
     assert len(budgets) == len({budget[:2] for budget in budgets}) > 0
     steps = {(task, preset): count for task, preset, count in budgets}
     for (task, preset), count in steps.items():  # or the report could not tell what occlusion costs
         assert all(steps.get((hidden, preset), count) == count for full, hidden in OCCLUSIONS if full == task)
+
+
+def test_the_ablation_takes_out_each_departure_alone():
+    def settings(*flags):
+        return vars(complete(cli.parse(arm_onpolicy.Args, flags), {}).args) | {"exp_name": None}
+
+    fast, *ablated = (settings(*job.flags) for job in planned(suite="ablation", seeds=(1,), env_ids=("Pong",)))
+    paper = settings("--env-id=Pong")
+    changes = [{name: value for name, value in each.items() if value != fast[name]} for each in ablated]
+    assert all(len(change) == 1 and change.items() <= paper.items() for change in changes)
+    own = vars(arm_onpolicy.Args)["__annotations__"].keys() - {"batch_size", "gradient_steps", "minibatch_size"}
+    departures = {name for name in own - {"n_steps", "td_lambda", "loss"} if fast[name] != paper[name]}
+    assert {name for change in changes for name in change} == departures
+
+
+def test_variations_of_a_task_share_a_folder_and_a_script_s_name():
+    scripts = "a2c", "a2c --flicker 0.5", "a2c --occlusion=0.25 --flicker=0.5"
+    assert [job.run_dir.name for job in planned(scripts=scripts, env_ids=("Pong",), seeds=(1,))] == [
+        f"{task}__a2c__paper__1" for task in ("Pong", "Pong-flicker-0-5", "Pong-occlusion-0-25-flicker-0-5")
+    ]
 
 
 def test_a_part_of_a_suite_with_a_script_of_one_s_own():
