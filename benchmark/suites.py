@@ -40,9 +40,16 @@ WITHOUT = {
     "shared_trunk": "--no-shared-trunk",
     "zero_heads": "--no-zero-heads",
     "cool_down": "--no-cool-down",
+    "center_values": "--no-center-values",
 }
 """The flag that takes each of ARM's departures out of the fast preset."""
-ABLATED = "arm_onpolicy", *(f"arm_onpolicy {flag} --exp-name=no_{name}" for name, flag in WITHOUT.items())
+
+
+def ablated(unused: str) -> tuple[str, ...]:
+    """ARM, and ARM without each departure in turn, but for one that is `unused` in the task's preset."""
+    entries = (f"arm_onpolicy {flag} --exp-name=no_{name}" for name, flag in WITHOUT.items() if name != unused)
+    return "arm_onpolicy", *entries
+
 
 SUITES = {
     "mywayhome": [Grid(ALL_FEEDFORWARD, ("MyWayHome",))],
@@ -58,8 +65,8 @@ SUITES = {
     ],
     "recipe": [Grid(("arm_onpolicy", "ppo", "arm_offpolicy", "ddqn_dueling"), RECIPE_TASKS, preset="fast")],
     "ablation": [
-        Grid(ABLATED, ("Corridor+Occluded",), preset="fast", flags=("--stop-at=60000",)),
-        Grid(ABLATED, ("Pong",), preset="fast", flags=("--stop-at=200000",)),
+        Grid(ablated("center_values"), ("Corridor+Occluded",), preset="fast", flags=("--stop-at=60000",)),
+        Grid(ablated("shared_trunk"), POPGYM[1:], preset="fast", flags=("--frame-history=4", "--stop-at=100000")),
     ],
     "hiding": [
         *(Grid(RIVALS, ("Corridor+",), preset="fast", flags=(f"--occlusion={x}",)) for x in (0, 0.5, 0.7, 0.8, 0.9)),

@@ -47,12 +47,13 @@ def test_every_command_of_a_suite_is_valid_and_a_task_s_budgets_are_equal(suite)
         assert all(steps.get((hidden, preset), count) == count for full, hidden in OCCLUSIONS if full == task)
 
 
-def test_the_ablation_takes_out_each_departure_alone():
+@pytest.mark.parametrize("task", [grid.env_ids[0] for grid in SUITES["ablation"]])
+def test_the_ablation_takes_out_each_departure_alone(task):
     def settings(*flags):
         return vars(complete(cli.parse(arm_onpolicy.Args, flags), {}).args) | {"exp_name": None}
 
-    fast, *ablated = (settings(*job.flags) for job in planned(suite="ablation", seeds=(1,), env_ids=("Pong",)))
-    paper = settings("--env-id=Pong")
+    fast, *ablated = (settings(*job.flags) for job in planned(suite="ablation", seeds=(1,), env_ids=(task,)))
+    paper = settings(f"--env-id={task}")
     changes = [{name: value for name, value in each.items() if value != fast[name]} for each in ablated]
     assert all(len(change) == 1 and change.items() <= paper.items() for change in changes)
     own = vars(arm_onpolicy.Args)["__annotations__"].keys() - {"batch_size", "gradient_steps", "minibatch_size"}
