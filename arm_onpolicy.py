@@ -98,7 +98,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "MyWayHome": FAST_DOOM | dict(total_timesteps=600_000),
         "atari": FAST_ATARI | dict(total_timesteps=400_000),
         **dict.fromkeys(["Pong", "PongOccluded"], FAST_PONG),
-        "PongSingleFrame": FAST_ATARI | dict(total_timesteps=400_000, crop=True),
+        "PongSingleFrame": FAST_ATARI | dict(total_timesteps=400_000, crop=True, regret_total=4.0, regret_spread=0.02),
         "minecraft": FAST_DOOM | dict(total_timesteps=312_500),
         "vector": FAST | VECTOR | dict(differences=True, center_values=True, shared_trunk=False),
     },

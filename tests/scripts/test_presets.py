@@ -115,10 +115,21 @@ def test_fast_presets_give_every_script_the_same_frames_and_steps(env_id):
 def test_the_fast_preset_has_one_set_of_values_for_a_family(script, family):
     if "Corridor+" in family and script not in (a2c, trpo):  # these two need their own values for rare rewards
         family = [*family, "MyWayHome"]
+    if "Pong" in family and script is arm_onpolicy:  # see the next test
+        family = ["Pong", "Breakout"]
     own = {"env_id": None, "total_timesteps": None, "frame_history": None, "crop": None}
     own |= dict.fromkeys(["differences", "normalize", "standardize"] if "Pong" in family else [])
     first, *others = (vars(resolved(script, env_id=env_id, preset="fast")) | own for env_id in family)
     assert others == [first] * len(others)
+
+
+def test_arm_has_its_sharper_policy_only_on_atari_games_with_a_history():
+    def regret(env_id):
+        args = resolved(arm_onpolicy, env_id=env_id, preset="fast")
+        return args.regret_total, args.regret_spread
+
+    assert {regret(env_id) for env_id in ("Pong", "PongOccluded", "Breakout")} == {(1.5, 0.005)}
+    assert {regret(env_id) for env_id in ("Corridor+", "PongSingleFrame", "CartPole-v1")} == {(4, 0.02)}
 
 
 def test_only_the_pongs_with_a_history_get_standardized_frames(script):
