@@ -3,11 +3,13 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from itertools import cycle
 from pathlib import Path
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
@@ -35,6 +37,7 @@ USUAL_ORDER = [
     "ppo",
     "ppo_lstm",
 ]
+MORE_COLORS = "black", "gold", "magenta", "lime", "maroon", "teal", "salmon", "indigo", "tan", "olivedrab"
 
 
 def layout(tasks: set[str]) -> dict[str, list[str]]:
@@ -85,7 +88,7 @@ def draw_panel(axes: Axes, task: str, variants: Sequence[Variant], x: str, color
 
 def colors_of(variants: Sequence[Variant]) -> dict[str, str]:
     labels = dict.fromkeys([*USUAL_ORDER, *sorted(variant.label for variant in variants)])
-    return {label: f"C{number}" for number, label in enumerate(labels)}
+    return dict(zip(labels, cycle([*TABLEAU_COLORS, *MORE_COLORS])))
 
 
 def draw_hiding(variants: Sequence[Variant]) -> Figure | None:

@@ -11,12 +11,14 @@ import wandb
 from helpers import scalars, train
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.colors import to_hex
 from pytest import approx
 
 import a2c
 import envs
 from benchmark import plots, report, summary, tables, wandb_report
 from benchmark.jobs import ROOT
+from benchmark.suites import WITHOUT
 from benchmark.variants import find_variants, interval, occlusion_pairs, resampled_means
 
 
@@ -146,6 +148,12 @@ def test_a_published_page_is_what_its_tables_give(runs):
     pictures = [runs.with_name(f"{name}.png") for name, _ in plots.figures(variants)]
     assert report.page(variants, pictures) == runs.with_name("report.md").read_text("utf-8")
     assert set(pictures) == set(runs.parent.glob("*.png"))
+
+
+def test_every_curve_of_the_ablation_has_a_color_of_its_own():
+    variants = variants_of(*(made_up(1, 0, name=name) for name in ("arm_onpolicy", *WITHOUT)))
+    (axes,) = plots.draw_figure(["Corridor+"], variants, "step").axes
+    assert len({to_hex(line.get_color()) for line in axes.lines}) == 1 + len(WITHOUT)
 
 
 def test_of_two_entries_for_a_run_the_one_that_got_further_stands():
