@@ -132,6 +132,11 @@ def test_arm_has_its_sharper_policy_only_on_atari_games_with_a_history():
     assert {regret(env_id) for env_id in ("Corridor+", "PongSingleFrame", "CartPole-v1")} == {(4, 0.02)}
 
 
+def test_off_policy_arm_has_one_total_regret_on_pixels():
+    tasks = "Corridor+", "MyWayHome", "BlockworldL1", "Pong", "Breakout", "CartPole-v1"
+    assert [resolved(arm_offpolicy, env_id=task, preset="fast").regret_total for task in tasks] == [4, 4, 4, 4, 4, 10]
+
+
 def test_only_the_pongs_with_a_history_get_standardized_frames(script):
     for env_id in (*envs.PONGS, "Breakout"):
         args, plain = resolved(script, env_id=env_id, preset="fast"), env_id in ("Pong", "PongOccluded")
