@@ -123,18 +123,15 @@ def test_the_fast_preset_has_one_set_of_values_for_a_family(script, family):
     assert others == [first] * len(others)
 
 
-def test_arm_has_its_sharper_policy_only_on_atari_games_with_a_history():
+@pytest.mark.parametrize(("arm", "vector_total"), [(arm_onpolicy, 4), (arm_offpolicy, 10)])
+def test_arm_has_its_sharper_policy_only_on_atari_games_with_a_history(arm, vector_total):
     def regret(env_id):
-        args = resolved(arm_onpolicy, env_id=env_id, preset="fast")
+        args = resolved(arm, env_id=env_id, preset="fast")
         return args.regret_total, args.regret_spread
 
     assert {regret(env_id) for env_id in ("Pong", "PongOccluded", "Breakout")} == {(1.5, 0.005)}
-    assert {regret(env_id) for env_id in ("Corridor+", "PongSingleFrame", "CartPole-v1")} == {(4, 0.02)}
-
-
-def test_off_policy_arm_has_one_total_regret_on_pixels():
-    tasks = "Corridor+", "MyWayHome", "BlockworldL1", "Pong", "Breakout", "CartPole-v1"
-    assert [resolved(arm_offpolicy, env_id=task, preset="fast").regret_total for task in tasks] == [4, 4, 4, 4, 4, 10]
+    assert {regret(env_id) for env_id in ("Corridor+", "MyWayHome", "BlockworldL1", "PongSingleFrame")} == {(4, 0.02)}
+    assert regret("CartPole-v1") == (vector_total, 0.02)
 
 
 def test_only_the_pongs_with_a_history_get_standardized_frames(script):
