@@ -115,10 +115,10 @@ def test_fast_presets_give_every_script_the_same_frames_and_steps(env_id):
 def test_the_fast_preset_has_one_set_of_values_for_a_family(script, family):
     if "Corridor+" in family and script not in (a2c, trpo):  # these two need their own values for rare rewards
         family = [*family, "MyWayHome"]
-    if "Pong" in family and script in (arm_onpolicy, arm_offpolicy):  # see the next test
-        family = ["Pong", "Breakout"]
     own = {"env_id": None, "total_timesteps": None, "frame_history": None, "crop": None}
     own |= dict.fromkeys(["differences", "normalize", "standardize"] if "Pong" in family else [])
+    if "Pong" in family and script in (arm_onpolicy, arm_offpolicy):  # the next test pins these two
+        own |= dict.fromkeys(["regret_total", "regret_spread"])
     first, *others = (vars(resolved(script, env_id=env_id, preset="fast")) | own for env_id in family)
     assert others == [first] * len(others)
 
