@@ -16,7 +16,7 @@ import envs
 
 # Programs reach the parts through this module, so it also imports names that it does not use.
 from benchmark.speed.contender import Measurement, Row, compare, measure, resources
-from benchmark.speed.fast import arrival, busy, limit, peer, score
+from benchmark.speed.fast import arrival, busy, growth, limit, peer, score
 from benchmark.speed.options import GOALS, OURS, SAME_ALGORITHM_TASKS, Args, Part
 from benchmark.speed.paper import BASELINES, arm, baselines, gradient_step, matrix_rate, precisions, step
 
@@ -27,6 +27,7 @@ PARTS: dict[Part, Callable[[Args], Iterator[Row]]] = {
     "peer": peer,
     "limit": limit,
     "busy": busy,
+    "growth": growth,
     "score": score,
 }
 

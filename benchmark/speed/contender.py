@@ -73,7 +73,7 @@ def measure(module: str, settings: Mapping[str, Any], run_dir: Path, seconds: fl
 
 
 def resources(result: Measurement) -> Row:
-    return {"peak GB": f"{result.peak_gb:.1f}", "cores busy": f"{result.cores:.1f}"}
+    return {"peak GB": f"{result.peak_gb:.2f}", "cores busy": f"{result.cores:.1f}"}
 
 
 def compare(task: str, contenders: dict[str, tuple[str, dict[str, Any]]], rounds: int, out: Path) -> Iterator[Row]:

@@ -13,6 +13,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+import arm_onpolicy
+import ddqn_dueling
 import envs
 from arm_engines.allowance import usable_cores
 from benchmark import runs
@@ -86,6 +88,26 @@ def busy(args: Args) -> Iterator[Row]:
             with neighbour:
                 rows = list(compare(task, contenders, args.rounds, args.out / f"busy/{number}"))
             yield from ({"beside": beside} | row for row in rows)
+
+
+def growth(args: Args) -> Iterator[Row]:
+    """The fast preset, against itself with more steps, a larger batch or a larger replay memory."""
+    arm, dqn = (script.PRESETS["fast"]["doom"] for script in (arm_onpolicy, ddqn_dueling))
+    steps, slots = (math.ceil(args.share * size) for size in (arm["total_timesteps"], dqn["buffer_size"]))
+    usual = args.short_run() | {"total_timesteps": steps}
+    changes = {
+        "arm_onpolicy": {
+            "as it is": {},
+            "10× the steps": {"total_timesteps": 10 * steps},
+            "4× the batch and its fit": {name: 4 * arm[name] for name in ("batch_size", "gradient_steps")},
+        },
+        # The preset's memory is only just filled by its budget, so a larger one would stay empty.
+        "ddqn_dueling": {"¼ of the memory": {"buffer_size": slots // 4}, "as it is": {"buffer_size": slots}},
+    }
+    for task in args.tasks(["Corridor+Occluded"]):
+        for script, own in changes.items():
+            contenders = {f"`{script}`, {name}": (script, usual | flags) for name, flags in own.items()}
+            yield from compare(task, contenders, args.rounds, args.out / "growth" / script)
 
 
 def arrival(result: Measurement, goal: float, games: int) -> tuple[float, Row]:

@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 
 import tyro
 
-Part = Literal["step", "arm", "baselines", "peer", "limit", "busy", "score"]
+Part = Literal["step", "arm", "baselines", "peer", "limit", "busy", "growth", "score"]
 ALL_PARTS = get_args(Part)
 SAME_ALGORITHM_TASKS = ["Corridor+Occluded", "Pong"]
 GOALS = {  # the score, and the number of games whose mean must reach it
@@ -27,7 +27,8 @@ class Args:
     parts: tyro.conf.Positional[tuple[Part, ...]] = ALL_PARTS
     """of the paper preset, step: ARM's gradient step against its arithmetic; arm: ARM against a plain transcription;
     baselines: ours against Stable-Baselines3's. Of the fast preset, peer: steps a second against that library's PPO;
-    limit: against the emulators alone; busy: beside other work; score: the time to a score"""
+    limit: against the emulators alone; busy: beside other work; growth: with more steps, a larger batch or a larger
+    replay memory; score: the time to a score"""
     env_ids: tuple[str, ...] = ()
     """only these of each part's tasks"""
     share: float = 1.0

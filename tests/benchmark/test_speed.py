@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from torch.testing import assert_close
 
 import arm_onpolicy as arm
+import ddqn_dueling
 import envs
 import ppo
 from benchmark import speed
@@ -133,6 +134,20 @@ def test_ratios_are_taken_within_a_round(tmp_path, monkeypatch):
     monkeypatch.setattr(contender, "measure", lambda *_: Measurement(0, 1, 1, {"charts/SPS": {100: next(speeds)}}))
     _, row = speed.compare("Pong", {"plain": ("a", {}), "ours": ("b", {})}, 3, tmp_path)
     assert (row["steps/s"], row["ratio"], row["by round"]) == ("80", "3.00×", "3.00, 2.00, 5.00")
+
+
+def test_growth_changes_one_size_at_a_time_and_keeps_the_work_of_a_step(monkeypatch):
+    seen = []
+
+    def record(module, settings, run_dir):
+        seen.append(resolved({"arm_onpolicy": arm, "ddqn_dueling": ddqn_dueling}[module], **settings))
+        return Measurement(0, 1, 1, {"charts/SPS": {100: 10}})
+
+    monkeypatch.setattr(contender, "measure", record)
+    assert len(list(speed.growth(speed.Args(rounds=1)))) == 5
+    sizes = [(args.total_timesteps, args.batch_size, args.gradient_steps) for args in seen[:3]]
+    assert sizes == [(120_000, 2000, 80), (1_200_000, 2000, 80), (120_000, 8000, 320)]
+    assert [(args.total_timesteps, args.buffer_size) for args in seen[3:]] == [(120_000, 25_000), (120_000, 100_000)]
 
 
 def test_a_failed_contender_is_an_error_that_shows_its_output(tmp_path):
