@@ -74,11 +74,11 @@ def find_variants(tables: Tables) -> list[Variant]:
 
 
 def occlusion_pairs(variants: Sequence[Variant]) -> Iterator[tuple[Variant, Variant]]:
-    """Each variant on a task beside itself on that task with something hidden."""
+    """Each variant on a task beside itself on that task with something hidden. Threads change only the rounding."""
     for full in variants:
         for hidden in variants:
-            same = full.settings | {"frame_history": 0} == hidden.settings | {"frame_history": 0}
-            same &= hidden.task == "PongSingleFrame" or full.settings == hidden.settings
+            free = {"threads": 0} | ({"frame_history": 0} if hidden.task == "PongSingleFrame" else {})
+            same = full.settings | free == hidden.settings | free
             if (full.task, hidden.task) in OCCLUSIONS and full.name == hidden.name and same:
                 yield full, hidden
 

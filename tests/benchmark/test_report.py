@@ -70,8 +70,8 @@ def test_unfinished_runs_and_repeated_seeds_are_marked_and_left_out():
 
 
 def test_the_loss_to_occlusion_compares_equal_settings_only():
-    full = [made_up(seed, 10 + 2 * seed, "Pong", frame_history=4) for seed in (0, 1)]
-    hidden = [made_up(seed, 3, "PongSingleFrame", frame_history=1) for seed in (0, 1)]
+    full = [made_up(seed, 10 + 2 * seed, "Pong", frame_history=4, threads=2) for seed in (0, 1)]
+    hidden = [made_up(seed, 3, "PongSingleFrame", frame_history=1, threads=1) for seed in (0, 1)]
     others = made_up(0, 0, "PongOccluded", frame_history=2), made_up(0, 0, "PongOccluded", "dqn", frame_history=4)
     (pair,) = occlusion_pairs(variants_of(*full, *hidden, *others))
     assert report.loss_row(*pair) == ["Pong → PongSingleFrame", "fast", "arm", "2 and 2", *["8.0 [7.0, 9.0]"] * 2]
