@@ -30,14 +30,14 @@ class Args(harness.CommonArgs):
     """Adam steps an iteration"""
     minibatch_size: Count = PRESET
     """transitions an Adam step"""
-    returns: Literal["n-step", "vtrace"] = PRESET
-    """the paper's corrected n-step returns with the moving target V′, or V-trace computed once an iteration"""
+    returns: Literal["n-step", "vtrace", "lambda"] = PRESET
+    """the paper's corrected n-step returns with the moving target V′; or V-trace, or uncorrected λ-returns"""
     n_steps: Annotated[Count, Only("returns", "n-step")] = PRESET
     """rewards in an n-step return"""
     tau: Annotated[Share, Only("returns", "n-step")] = PRESET
     """how far V′ moves towards V after each Adam step"""
-    td_lambda: Annotated[Share, Only("returns", "vtrace")] = PRESET
-    """the λ of V-trace"""
+    td_lambda: Annotated[Share, Only("returns", ("vtrace", "lambda"))] = PRESET
+    """the λ of V-trace or of λ-returns"""
     loss: Literal["huber", "mse"] = PRESET
     """Huber as in the authors' code, or the squared error that the paper prints"""
     shared_trunk: Fixed[bool] = PRESET
@@ -58,7 +58,7 @@ class Args(harness.CommonArgs):
     """share of the uniform policy mixed into regret matching"""
     buffer_size: Count = PRESET
     """transitions in the replay memory"""
-    weight_clip: Positive = PRESET
+    weight_clip: Annotated[Positive, Only("returns", ("n-step", "vtrace"))] = PRESET
     """c, the most that an importance weight can be"""
     norm_adv: Fixed[bool] = PRESET
     """standardize the advantages before they are added to the regret"""
@@ -434,6 +434,8 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, memory: Batch, played: i
     policy, carried = batch.policies.flatten(0, 1), carried_regret(batch.advantages.flatten(0, 1), args)
     phi, pi, mu = (x.gather(1, actions).squeeze(1) for x in (carried, policy, memory.policies.flatten(0, 1)))
     weights = importance_weights(pi, mu, args.weight_clip).view_as(batch.rewards)
+    if args.returns == "lambda":  # no trace is cut, which favours late rewards at the price of a bias towards μ
+        weights = torch.ones_like(weights)
     rewards, ends = scaled_rewards(batch.rewards, args), (batch.terminated, batch.truncated)
     next_values = successor_values(agent.v, batch, run)
     if args.returns == "n-step":

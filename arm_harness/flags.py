@@ -36,12 +36,16 @@ JsonObject = Annotated[
 
 
 class Only(NamedTuple):
-    """Annotates a flag that has an effect only while the flag `name` has this `value`."""
+    """Annotates a flag that has an effect only while the flag `name` has this `value`, or one of a tuple."""
 
     name: str
     value: Any
     unless: str = ""
     """How the note about it ends, if not with that flag."""
+
+    @property
+    def values(self) -> tuple[Any, ...]:
+        return self.value if isinstance(self.value, tuple) else (self.value,)
 
 
 @dataclass(frozen=True)

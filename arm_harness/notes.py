@@ -24,8 +24,8 @@ def inert_flags(settings: Settings) -> Iterator[tuple[str, str]]:
     args, task = settings.args, settings.task
     for field in fields(args):
         for only in annotations(field):
-            if isinstance(only, Only) and getattr(args, only.name) != only.value:
-                yield field.name, only.unless or f"without {typed_form(only.name, only.value)}"
+            if isinstance(only, Only) and getattr(args, only.name) not in only.values:
+                yield field.name, only.unless or "without " + " or ".join(typed_form(only.name, x) for x in only.values)
     if task.family == "vector":
         yield from (
             (name, "on vectors" + ", which --normalize is for" * (name == "standardize")) for name in FOR_PIXELS

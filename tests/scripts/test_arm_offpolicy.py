@@ -67,6 +67,19 @@ def test_only_older_batches_are_down_weighted(returns):
     assert first == 1 and 0.5 <= second < 1
 
 
+@pytest.mark.parametrize(
+    ("returns", "note"),
+    [
+        ("n-step", "note: --td-lambda has no effect without --returns vtrace or --returns lambda"),
+        ("vtrace", None),
+        ("lambda", "note: --weight-clip has no effect without --returns n-step or --returns vtrace"),
+    ],
+)
+def test_each_kind_of_return_names_the_flag_that_it_ignores(returns, note, capsys):
+    train(arm, returns=returns, td_lambda=0.5, weight_clip=2.0, frame_size=None)
+    assert [line for line in capsys.readouterr().err.splitlines() if "note:" in line] == ([note] if note else [])
+
+
 def test_a_resumed_run_refills_its_memory_before_it_fits():
     train(arm, total_timesteps=192)
     arm.train(arm.Args(resume="run", total_timesteps=384))

@@ -105,6 +105,8 @@ def plain_arm(agent, batch, run, played):
     assert regret[taken].min() < 0 < regret[taken].max()
     pi = (1 - args.exploration_floor) * arm_onpolicy.regret_matching(regret) + args.exploration_floor / 3
     w = (pi[taken] / batch.policies.flatten(0, 1)[taken]).clamp(max=1).view_as(batch.rewards)
+    assert batch.rewards.numel() == played or w.min() < 0.5  # the older batch is far from π
+    w = torch.ones_like(w) if args.returns == "lambda" else w
     steps = rollout(batch, agent(next_obs)[0], args.reward_scale)
     trace = plain_trace(steps, old_v, args.gamma, args.td_lambda, w)
 
@@ -136,7 +138,7 @@ def plain_arm(agent, batch, run, played):
                 losses[-1] += penalty(q[0, actions[k]] - (carried[k, actions[k]] + q_k), args.loss)
         descend(plain, losses, STEP_SIZE * (1 - number / len(minibatches) if args.cool_down else 1))
         follow(target, plain, args.tau)
-    return plain, w
+    return plain
 
 
 @pytest.mark.parametrize("given", variants("lambda"))
@@ -144,20 +146,19 @@ def test_arm(given):
     with started(arm_onpolicy, exploration_floor=0.3, **RETURNS | given) as (run, agent, optimizer):
         agent.fitted.fill_(True)
         batch = arm_onpolicy.collect(agent, run)
-        plain, _ = plain_arm(agent, batch, run, 64)
+        plain = plain_arm(agent, batch, run, 64)
         seeded(arm_onpolicy.fit, agent, optimizer, batch, run)
     assert_same_weights(agent, plain)
 
 
-@pytest.mark.parametrize("given", variants("vtrace"))
+@pytest.mark.parametrize("given", [*variants("vtrace"), DEPARTURES | STEADY | {"returns": "lambda"}])
 def test_off_policy_arm(given):
     with started(arm_offpolicy, exploration_floor=0.3, **RETURNS | given) as (run, agent, optimizer):
         older = arm_offpolicy.collect(agent, run)  # by the uniform policy
         agent.fitted.fill_(True)
         memory = arm_offpolicy.remember(older, arm_offpolicy.collect(agent, run), 128)
-        plain, weights = plain_arm(agent, memory, run, 64)
+        plain = plain_arm(agent, memory, run, 64)
         seeded(arm_offpolicy.fit, agent, optimizer, memory, 64, run)
-    assert weights.min() < 0.5
     assert_same_weights(agent, plain)
 
 
