@@ -85,7 +85,7 @@ FAST = PAPER | dict(num_envs=16, normalize=True, hidden_size=256, learning_rate=
                     norm_adv=True, centered=True, regret_total=4.0, regret_spread=0.02, exploration_floor=0.01)
 FAST_DOOM = FAST | dict(frame_size=22, first_stride=2, low_res=True)
 FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, differences=True, learning_rate=8e-4,
-                         anneal_lr=True, regret_total=1.5, regret_spread=0.005)
+                         anneal_lr=True, returns="lambda", regret_total=5.0, regret_spread=0.005)
 FAST_PONG = FAST_ATARI | dict(total_timesteps=400_000, crop=True, differences=False, normalize=False, standardize=True)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, anneal_lr=True, batch_size=2000,
               gradient_steps=100, minibatch_size=128, loss="mse", buffer_size=6000)
@@ -102,7 +102,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "MyWayHome": FAST_DOOM | dict(total_timesteps=600_000),
         "atari": FAST_ATARI | dict(total_timesteps=400_000),
         **dict.fromkeys(["Pong", "PongOccluded"], FAST_PONG),
-        "PongSingleFrame": FAST_ATARI | dict(total_timesteps=400_000, crop=True, regret_total=4.0, regret_spread=0.02),
+        "PongSingleFrame": FAST_ATARI | dict(total_timesteps=400_000, crop=True),
         "minecraft": FAST_DOOM | dict(total_timesteps=312_500),
         "vector": FAST | VECTOR | dict(differences=True, center_values=True, shared_trunk=False, regret_total=10.0),
     },

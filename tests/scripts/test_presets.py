@@ -117,21 +117,29 @@ def test_the_fast_preset_has_one_set_of_values_for_a_family(script, family):
         family = [*family, "MyWayHome"]
     own = {"env_id": None, "total_timesteps": None, "frame_history": None, "crop": None}
     own |= dict.fromkeys(["differences", "normalize", "standardize"] if "Pong" in family else [])
-    if "Pong" in family and script in (arm_onpolicy, arm_offpolicy):  # the next test pins these two
+    if "Pong" in family and script is arm_onpolicy:  # the next test pins these two
         own |= dict.fromkeys(["regret_total", "regret_spread"])
     first, *others = (vars(resolved(script, env_id=env_id, preset="fast")) | own for env_id in family)
     assert others == [first] * len(others)
 
 
-@pytest.mark.parametrize(("arm", "vector_total"), [(arm_onpolicy, 4), (arm_offpolicy, 10)])
-def test_arm_has_its_sharper_policy_only_on_atari_games_with_a_history(arm, vector_total):
+def test_arm_has_its_sharper_policy_only_on_atari_games_with_a_history():
     def regret(env_id):
-        args = resolved(arm, env_id=env_id, preset="fast")
+        args = resolved(arm_onpolicy, env_id=env_id, preset="fast")
         return args.regret_total, args.regret_spread
 
     assert {regret(env_id) for env_id in ("Pong", "PongOccluded", "Breakout")} == {(1.5, 0.005)}
     assert {regret(env_id) for env_id in ("Corridor+", "MyWayHome", "BlockworldL1", "PongSingleFrame")} == {(4, 0.02)}
-    assert regret("CartPole-v1") == (vector_total, 0.02)
+    assert regret("CartPole-v1") == (4, 0.02)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "expected"),
+    [("PongOccluded", ("lambda", 5, 0.005)), ("Corridor+", ("vtrace", 4, 0.02)), ("CartPole-v1", ("vtrace", 10, 0.02))],
+)
+def test_off_policy_arm_has_its_own_returns_and_regret(env_id, expected):
+    args = resolved(arm_offpolicy, env_id=env_id, preset="fast")
+    assert (args.returns, args.regret_total, args.regret_spread) == expected
 
 
 def test_only_the_pongs_with_a_history_get_standardized_frames(script):
