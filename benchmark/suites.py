@@ -71,6 +71,7 @@ SUITES = {
     "hiding": [
         *(Grid(RIVALS, ("Corridor+",), preset="fast", flags=(f"--occlusion={x}",)) for x in (0, 0.5, 0.7, 0.8, 0.9)),
         *(Grid(RIVALS, ("Pong",), preset="fast", flags=(f"--flicker={x}",)) for x in (0, 0.25, 0.5, 0.75)),
+        Grid(RIVALS, ("AliasedCorridor",), preset="fast"),
     ],
     "laptop": [
         Grid(ALL_FEEDFORWARD, CORRIDORS, (1, 2, 3, 4, 5), "fast", ("--total-timesteps=80000", "--eval-episodes=100")),
