@@ -1,5 +1,6 @@
 """Weights & Biases, which takes a second to import and so is imported only for --track."""
 
+import os
 import shutil
 from contextlib import suppress
 from pathlib import Path
@@ -8,11 +9,15 @@ from typing import Any
 import envs
 from arm_harness.flags import CommonArgs
 
+TIMEOUTS: dict[str, Any] = {"init_timeout": 20, "login_timeout": 20, "finish_timeout": 60}
+"""In seconds, unless the user has set W&B's own variable, such as WANDB_INIT_TIMEOUT."""
+
 
 def connect(args: CommonArgs, run_dir: Path, run_id: str, config: dict[str, Any]) -> Any:
     """Starts or continues the W&B run. If that fails, a run directory that is still new is taken away again."""
     import wandb
 
+    timeouts = {name: seconds for name, seconds in TIMEOUTS.items() if f"WANDB_{name.upper()}" not in os.environ}
     try:
         run = wandb.init(
             entity=args.wandb_entity,
@@ -22,7 +27,7 @@ def connect(args: CommonArgs, run_dir: Path, run_id: str, config: dict[str, Any]
             name=run_dir.name,
             config=config,
             resume="allow",
-            settings=wandb.Settings(init_timeout=20, login_timeout=20, finish_timeout=60, console="off"),
+            settings=wandb.Settings(console="off", **timeouts),
         )
     except wandb.Error as error:
         if not (run_dir / "config.json").exists():

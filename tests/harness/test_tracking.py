@@ -10,10 +10,12 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, scalars, tiny_flags, train
+import wandb
+from helpers import ROOT, resolved, scalars, tiny_flags, train
 from wandb_files import records
 
 import arm_onpolicy
+from arm_harness import tracking
 
 
 def test_curves_and_videos_reach_one_run_across_a_resume(launch):
@@ -38,10 +40,17 @@ def test_an_unreachable_service_gets_advice(launch, tmp_path, key):
         env = {name: value for name, value in os.environ.items() if not name.startswith("WANDB")}
         env |= {"WANDB_BASE_URL": f"http://127.0.0.1:{silent.getsockname()[1]}", "WANDB_ERROR_REPORTING": "false"}
         env |= {"HOME": str(tmp_path), "NETRC": str(tmp_path / "netrc")} | ({"WANDB_API_KEY": key} if key else {})
-        process = launch(arm_onpolicy, *tiny_flags(arm_onpolicy), "--track", env=env)
+        process = launch(arm_onpolicy, *tiny_flags(arm_onpolicy), "--track", env=env | {"WANDB_INIT_TIMEOUT": "1"})
         output = process.finish()
     assert process.returncode == 1 and "wandb login" in output and "WANDB_MODE=offline" in output
     assert "Traceback" not in output and not Path("run").exists()
+
+
+def test_the_user_s_own_timeout_stands(monkeypatch):
+    monkeypatch.setenv("WANDB_INIT_TIMEOUT", "300")
+    wandb.teardown()  # it reads the environment once
+    with tracking.connect(resolved(arm_onpolicy, env_id="CartPole-v1"), Path.cwd(), "id", {}) as run:
+        assert (run.settings.init_timeout, run.settings.finish_timeout) == (300, 60)
 
 
 def test_the_manual_s_sync_command_finds_offline_runs():
