@@ -22,7 +22,7 @@ def connect(args: CommonArgs, run_dir: Path, run_id: str, config: dict[str, Any]
         run = wandb.init(
             entity=args.wandb_entity,
             project=args.wandb_project_name,
-            dir=run_dir,
+            dir=run_dir.absolute(),  # W&B's own process stays in the folder where it was started
             id=run_id,
             name=run_dir.name,
             config=config,

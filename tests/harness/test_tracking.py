@@ -53,7 +53,9 @@ def test_the_user_s_own_timeout_stands(monkeypatch):
         assert (run.settings.init_timeout, run.settings.finish_timeout) == (300, 60)
 
 
-def test_the_manual_s_sync_command_finds_offline_runs():
+def test_the_manual_s_sync_command_finds_offline_runs_even_after_a_change_of_folder(monkeypatch):
+    train(arm_onpolicy, track=True)
+    monkeypatch.chdir("run")
     train(arm_onpolicy, track=True, run_dir=None)
     (pattern,) = re.findall(r"`wandb sync (\S+)`", (ROOT / "docs/running.md").read_text("utf-8"))
     command = [sys.executable, "-m", "wandb", "sync", "--dry-run", *glob.glob(pattern)]
