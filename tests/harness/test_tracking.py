@@ -46,11 +46,12 @@ def test_an_unreachable_service_gets_advice(launch, tmp_path, key):
     assert "Traceback" not in output and not Path("run").exists()
 
 
-def test_the_user_s_own_timeout_stands(monkeypatch):
-    monkeypatch.setenv("WANDB_INIT_TIMEOUT", "300")
+@pytest.mark.parametrize(("variable", "limits"), [("INIT", (300, 60)), ("FINISH", (20, 300))])
+def test_the_user_s_own_timeout_stands_and_ours_fills_the_other(monkeypatch, variable, limits):
+    monkeypatch.setenv(f"WANDB_{variable}_TIMEOUT", "300")
     wandb.teardown()  # it reads the environment once
     with tracking.connect(resolved(arm_onpolicy, env_id="CartPole-v1"), Path.cwd(), "id", {}) as run:
-        assert (run.settings.init_timeout, run.settings.finish_timeout) == (300, 60)
+        assert (run.settings.init_timeout, run.settings.finish_timeout) == limits
 
 
 def test_the_manual_s_sync_command_finds_offline_runs_even_after_a_change_of_folder(monkeypatch):
