@@ -68,6 +68,8 @@ class Args(harness.CommonArgs):
     """rescale each observation's regret to this sum before an iteration adds to it; 0 lets it grow"""
     regret_spread: Share = PRESET
     """the share of each observation's regret that an iteration spreads evenly over the actions"""
+    regret_threshold: Share = PRESET
+    """the share of each observation's mean regret that the last iteration takes from every action; less before"""
     center_values: bool = PRESET
     """shift V by its mean error before each fit"""
 
@@ -78,7 +80,7 @@ PAPER = dict(num_envs=3, frame_size=84, crop=False, standardize=False, network="
              minibatch_size=32, returns="n-step", n_steps=5, tau=0.01, td_lambda=0.9, loss="huber", shared_trunk=False,
              regret_head=False, zero_heads=False, reward_scale=1.0, max_reward_rms=0.0, cool_down=False,
              regret_discount=1.0, exploration_floor=0.0, buffer_size=25_000, weight_clip=1.0, norm_adv=False,
-             centered=False, regret_total=0.0, regret_spread=0.0, center_values=False)
+             centered=False, regret_total=0.0, regret_spread=0.0, regret_threshold=0.0, center_values=False)
 FAST = PAPER | dict(num_envs=16, normalize=True, hidden_size=256, learning_rate=5e-4, batch_size=2000,
                     gradient_steps=120, minibatch_size=64, returns="vtrace", td_lambda=0.95, loss="mse",
                     shared_trunk=True, regret_head=True, zero_heads=True, cool_down=True, buffer_size=8000,
@@ -102,7 +104,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "MyWayHome": FAST_DOOM | dict(total_timesteps=600_000),
         "atari": FAST_ATARI | dict(total_timesteps=400_000),
         **dict.fromkeys(["Pong", "PongOccluded"], FAST_PONG),
-        "PongSingleFrame": FAST_ATARI | dict(total_timesteps=400_000, crop=True),
+        "PongSingleFrame": FAST_ATARI | dict(total_timesteps=400_000, crop=True, regret_threshold=0.4),
         "minecraft": FAST_DOOM | dict(total_timesteps=312_500),
         "vector": FAST | VECTOR | dict(differences=True, center_values=True, shared_trunk=False, regret_total=10.0),
     },
@@ -207,6 +209,16 @@ def carried_regret(advantages: Tensor, args: Args) -> Tensor:
     else:
         regret = args.regret_discount * regret
     return regret.lerp(regret.mean(1, keepdim=True), args.regret_spread or 0)
+
+
+def thresholded(advantages: Tensor, threshold: float, progress: float) -> Tensor:
+    """The clipped regret [batch, actions], less a share of its mean that rises to `threshold` as `progress` nears 1.
+
+    A fit's error leaves a little regret on bad actions. Thresholding (Ganzfried et al. 2012) takes that away. It waits
+    until late in the run, as it also ends the search for better actions.
+    """
+    regret = advantages.clamp(min=0)
+    return (regret - threshold * progress**3 * regret.mean(1, keepdim=True)).clamp(min=0)
 
 
 def regret_drift(advantages: Tensor, carried: Tensor, policy: Tensor) -> Tensor:
@@ -431,7 +443,8 @@ def policy_charts(batch: Batch) -> dict[str, Tensor]:
 def fit(agent: Agent, optimizer: torch.optim.Optimizer, memory: Batch, played: int, run: Run) -> dict[str, Tensor]:
     """Regresses V on the corrected returns, and Q⁺ on its own returns plus the clipped regret so far."""
     args, actions, batch = run.args, memory.actions.reshape(-1, 1), reassess(agent, memory, run)
-    policy, carried = batch.policies.flatten(0, 1), carried_regret(batch.advantages.flatten(0, 1), args)
+    regret = thresholded(batch.advantages.flatten(0, 1), args.regret_threshold, run.progress)
+    policy, carried = batch.policies.flatten(0, 1), carried_regret(regret, args)
     phi, pi, mu = (x.gather(1, actions).squeeze(1) for x in (carried, policy, memory.policies.flatten(0, 1)))
     weights = importance_weights(pi, mu, args.weight_clip).view_as(batch.rewards)
     if args.returns == "lambda":  # no trace is cut, which favours late rewards at the price of a bias towards μ

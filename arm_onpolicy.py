@@ -64,6 +64,8 @@ class Args(harness.CommonArgs):
     """rescale each observation's regret to this sum before an iteration adds to it; 0 lets it grow"""
     regret_spread: Share = PRESET
     """the share of each observation's regret that an iteration spreads evenly over the actions"""
+    regret_threshold: Share = PRESET
+    """the share of each observation's mean regret that the last iteration takes from every action; less before"""
     center_values: bool = PRESET
     """shift V by its mean error before each fit"""
 
@@ -74,7 +76,7 @@ PAPER = dict(num_envs=10, frame_size=84, crop=False, standardize=False, network=
              minibatch_size=32, returns="n-step", n_steps=5, tau=0.01, td_lambda=0.9, loss="huber", shared_trunk=False,
              regret_head=False, zero_heads=False, reward_scale=1.0, max_reward_rms=0.0, cool_down=False,
              regret_discount=1.0, exploration_floor=0.0, norm_adv=False, centered=False, regret_total=0.0,
-             regret_spread=0.0, center_values=False)
+             regret_spread=0.0, regret_threshold=0.0, center_values=False)
 FAST = PAPER | dict(num_envs=16, normalize=True, hidden_size=256, learning_rate=5e-4, batch_size=2000,
                     gradient_steps=80, minibatch_size=64, returns="lambda", td_lambda=0.95, loss="mse",
                     shared_trunk=True, regret_head=True, zero_heads=True, cool_down=True, norm_adv=True, centered=True,
@@ -183,6 +185,16 @@ def carried_regret(advantages: Tensor, args: Args) -> Tensor:
     else:
         regret = args.regret_discount * regret
     return regret.lerp(regret.mean(1, keepdim=True), args.regret_spread or 0)
+
+
+def thresholded(advantages: Tensor, threshold: float, progress: float) -> Tensor:
+    """The clipped regret [batch, actions], less a share of its mean that rises to `threshold` as `progress` nears 1.
+
+    A fit's error leaves a little regret on bad actions. Thresholding (Ganzfried et al. 2012) takes that away. It waits
+    until late in the run, as it also ends the search for better actions.
+    """
+    regret = advantages.clamp(min=0)
+    return (regret - threshold * progress**3 * regret.mean(1, keepdim=True)).clamp(min=0)
 
 
 def regret_drift(advantages: Tensor, carried: Tensor, policy: Tensor) -> Tensor:
@@ -388,7 +400,8 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) 
     """Regresses V on the returns, and Q⁺ on the returns plus the clipped regret so far."""
     args, actions, policy = run.args, batch.actions.reshape(-1, 1), batch.policies.flatten(0, 1)
     # φ is A⁺ as the last iteration left it. Those are the networks that acted, so no frozen copies are needed.
-    carried = carried_regret(batch.advantages.flatten(0, 1), args)
+    regret = thresholded(batch.advantages.flatten(0, 1), args.regret_threshold, run.progress)
+    carried = carried_regret(regret, args)
     phi = carried.gather(1, actions).squeeze(1)
     rewards, ends = scaled_rewards(batch.rewards, args), (batch.terminated, batch.truncated)
     next_values = successor_values(agent.v, batch, run)

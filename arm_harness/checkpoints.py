@@ -14,7 +14,7 @@ FORMAT_VERSION = 3
 BEFORE_THE_FLAG: dict[str, Any] = {"crop": False, "max_reward_rms": 0.0, "observations": "plain"}
 BEFORE_THE_FLAG |= {"pad": False, "differences": False, "normalize": False, "low_res": False}
 BEFORE_THE_FLAG |= {"centered": False, "regret_total": 0.0, "regret_spread": 0.0, "norm_adv": False}
-BEFORE_THE_FLAG |= {"center_values": False}
+BEFORE_THE_FLAG |= {"center_values": False, "regret_threshold": 0.0}
 """A run from before a flag existed goes on as it began, whatever its preset says now."""
 
 

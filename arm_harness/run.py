@@ -153,9 +153,14 @@ class Run(ExitStack):
         rewards, terminated, truncated = map(self.tensor, arrays)
         return [*chain(*obs)], [*chain(*next_obs)], rewards, terminated, truncated
 
+    @property
+    def progress(self) -> float:
+        """The share of --total-timesteps that has been played."""
+        return min(1, self.global_step / self.args.total_timesteps)
+
     def set_learning_rate(self) -> None:
         """Sets each group's step size to the one that it was made with, less what --anneal-lr has taken off."""
-        remaining = max(0, 1 - self.global_step / self.args.total_timesteps) if self.args.anneal_lr else 1
+        remaining = 1 - self.progress if self.args.anneal_lr else 1
         for group, learning_rate in zip(self.optimizer.param_groups, self.learning_rates, strict=False):
             group["lr"] = learning_rate * remaining
 

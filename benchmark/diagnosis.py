@@ -77,6 +77,7 @@ def watch(args: arm.Args) -> Iterator[dict[str, float]]:
         while run.global_step < args.last_step:
             batch = arm.collect(agent, run)
             policy, regret, _ = agent.policy(states)
+            carried = arm.carried_regret(arm.thresholded(regret, args.regret_threshold, run.progress), args)
             run.end_iteration(arm.fit(agent, optimizer, batch, run))
             new_policy, new_regret, _ = agent.policy(states)
             values, advantages = true_values(moves, rewards, policy, args.gamma)
@@ -84,7 +85,7 @@ def watch(args: arm.Args) -> Iterator[dict[str, float]]:
             best_regret = new_regret.gather(1, advantages.argmax(1, keepdim=True)).squeeze(1)
             yield {
                 "step": run.global_step,
-                "signal": float(explained_share(new_regret - arm.carried_regret(regret, args), advantages, visits)),
+                "signal": float(explained_share(new_regret - carried, advantages, visits)),
                 "locked_out": float(visits @ (best_regret <= 0).float()),
                 "movement": float(visits @ (new_policy - policy).abs().sum(1) / 2),
                 "value": float(values[0]),

@@ -10,6 +10,7 @@ from helpers import RELEASED, checkpoint, run_main, scalars, tiny_flags, tiny_se
 from pytest import approx
 from torch.testing import assert_close
 
+import arm_offpolicy
 import arm_onpolicy
 import envs
 
@@ -95,6 +96,15 @@ def test_a_format_1_run_on_doom_keeps_its_whole_reward_scale():
     torch.save(old, "run/checkpoint.pt")
     run_main(arm_onpolicy, "--resume", "run", "--total-timesteps", "4")
     assert checkpoint()["args"]["max_reward_rms"] == 0
+
+
+def test_a_run_from_before_the_threshold_goes_on_without_it():
+    train(arm_offpolicy, env_id="PongSingleFrame", preset="fast", total_timesteps=2, eval_episodes=0)
+    old = checkpoint()
+    assert old["args"].pop("regret_threshold") > 0
+    torch.save(old, "run/checkpoint.pt")
+    run_main(arm_offpolicy, "--resume", "run", "--total-timesteps", "4")
+    assert checkpoint()["args"]["regret_threshold"] == 0
 
 
 def test_a_released_run_directory_on_pixels_goes_on_with_its_settings_and_its_curves():

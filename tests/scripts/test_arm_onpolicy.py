@@ -147,6 +147,21 @@ def test_the_carried_regret_by_hand():
     assert fixed.tolist() == [[2, 1, 0.5, 0.5], [1] * 4]
 
 
+def test_the_threshold_by_hand():
+    advantages = tensor([[13.0, 2.5, 0.5, -5.0]])  # the mean clipped regret is 4
+    assert arm.thresholded(advantages, 0.5, progress=0).tolist() == [[13, 2.5, 0.5, 0]]
+    assert arm.thresholded(advantages, 0.5, progress=0.5).tolist() == [[12.75, 2.25, 0.25, 0]]
+    assert arm.thresholded(advantages, 0.5, progress=1).tolist() == [[11, 0.5, 0, 0]]
+
+
+@given(st.lists(st.integers(-9, 9), min_size=2, max_size=6), st.floats(0, 0.9), st.floats(0, 1))
+def test_the_threshold_never_makes_the_best_action_less_likely(regrets, threshold, progress):
+    advantages = tensor([regrets], dtype=torch.float64)
+    before, after = map(arm.regret_matching, (advantages, arm.thresholded(advantages, threshold, progress)))
+    assert after[0, advantages.argmax()] >= before.max() - 1e-12
+    assert not after[before == 0].any()
+
+
 def test_the_drift_is_the_policy_s_mean_of_the_change():
     assert arm.regret_drift(tensor([[4.0, 1, -7]]), tensor([[3.0, 2, 0]]), tensor([[0.75, 0.25, 0]])).tolist() == [0.5]
 

@@ -23,7 +23,7 @@ ARM = {
 ARM_AS_PRINTED = {"returns": "n-step", "tau": 0.01, "shared_trunk": False, "regret_head": False}
 ARM_AS_PRINTED |= {"zero_heads": False, "reward_scale": 1, "max_reward_rms": 0, "cool_down": False}
 ARM_AS_PRINTED |= {"regret_discount": 1, "exploration_floor": 0}
-ARM_AS_PRINTED |= {"norm_adv": False, "centered": False, "regret_total": 0, "regret_spread": 0}
+ARM_AS_PRINTED |= {"norm_adv": False, "centered": False, "regret_total": 0, "regret_spread": 0, "regret_threshold": 0}
 TABLES = {
     arm_onpolicy: ARM,
     ddqn_fitted: ARM,
@@ -119,6 +119,8 @@ def test_the_fast_preset_has_one_set_of_values_for_a_family(script, family):
     own |= dict.fromkeys(["differences", "normalize", "standardize"] if "Pong" in family else [])
     if "Pong" in family and script is arm_onpolicy:  # the next test pins these two
         own |= dict.fromkeys(["regret_total", "regret_spread"])
+    if "Pong" in family and script is arm_offpolicy:  # pinned further down
+        own["regret_threshold"] = None
     first, *others = (vars(resolved(script, env_id=env_id, preset="fast")) | own for env_id in family)
     assert others == [first] * len(others)
 
@@ -140,6 +142,12 @@ def test_arm_has_its_sharper_policy_only_on_atari_games_with_a_history():
 def test_off_policy_arm_has_its_own_returns_and_regret(env_id, expected):
     args = resolved(arm_offpolicy, env_id=env_id, preset="fast")
     assert (args.returns, args.regret_total, args.regret_spread) == expected
+
+
+def test_off_policy_arm_has_a_threshold_only_with_a_single_frame():
+    for env_id in (*envs.PONGS, "Breakout", "Corridor+", "BlockworldL1", "AliasedCorridor"):
+        threshold = resolved(arm_offpolicy, env_id=env_id, preset="fast").regret_threshold
+        assert threshold == (0.4 if env_id == "PongSingleFrame" else 0)
 
 
 def test_only_the_pongs_with_a_history_get_standardized_frames(script):

@@ -27,6 +27,7 @@ RETURNS = {"gamma": 0.9, "n_steps": 3}
 DEPARTURES = {"shared_trunk": True, "regret_head": True, "reward_scale": 2.0, "regret_discount": 0.5, "loss": "mse"}
 DEPARTURES |= {"cool_down": True, "td_lambda": 0.7}
 STEADY = {"norm_adv": True, "centered": True, "regret_total": 0.6, "regret_spread": 0.2, "loss": "mse"}
+STEADY |= {"regret_threshold": 0.9}
 
 
 @contextmanager
@@ -117,7 +118,8 @@ def plain_arm(agent, batch, run, played):
         advantages = standardized(trace)
     carried = args.regret_discount * regret.clamp(min=0)
     if args.regret_total:
-        carried = 0.6 * (0.8 * arm_onpolicy.regret_matching(regret) + 0.2 / 3)
+        cut = 0.9 * (run.global_step / 256) ** 3 * regret.clamp(min=0).mean(1, keepdim=True)
+        carried = 0.6 * (0.8 * arm_onpolicy.regret_matching(regret - cut) + 0.2 / 3)
 
     minibatches = seeded(arm_onpolicy.minibatches, len(obs), played, args)
     for number, ks in enumerate(minibatches):
