@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from arm_harness.checkpoints import BEFORE_THE_FLAG
 from benchmark.jobs import last_step
 from benchmark.tables import Tables
 
@@ -58,9 +59,10 @@ class Variant:
 
 def find_variants(tables: Tables) -> list[Variant]:
     curves = {str(run_id): curve for run_id, curve in tables.curves.groupby("id")}
+    settings = tables.runs.settings.map(lambda text: json.dumps(BEFORE_THE_FLAG | json.loads(text), sort_keys=True))
     found = [
         Variant(str(task), str(name), json.loads(str(text)), runs, {x: curves[x] for x in runs.id if x in curves})
-        for (task, name, text), runs in tables.runs.groupby(["task", "name", "settings"])
+        for (task, name, text), runs in tables.runs.groupby(["task", "name", settings])
     ]
     for variant in found:
         variant.task += "".join(f", {flag} {variant.settings[flag]}" for flag in HIDING if variant.settings.get(flag))
@@ -75,12 +77,13 @@ def find_variants(tables: Tables) -> list[Variant]:
 
 def occlusion_pairs(variants: Sequence[Variant]) -> Iterator[tuple[Variant, Variant]]:
     """Each variant on a task beside itself on that task with something hidden. Threads change only the rounding."""
-    for full in variants:
-        for hidden in variants:
-            free = {"threads": 0} | ({"frame_history": 0} if hidden.task == "PongSingleFrame" else {})
-            same = full.settings | free == hidden.settings | free
-            if (full.task, hidden.task) in OCCLUSIONS and full.name == hidden.name and same:
-                yield full, hidden
+    for hidden in variants:
+        free = {"threads": 0} | ({"frame_history": 0} if hidden.task == "PongSingleFrame" else {})
+        fulls = [x for x in variants if (x.task, hidden.task) in OCCLUSIONS and x.name == hidden.name]
+        fulls = [x for x in fulls if x.settings | free == hidden.settings | free]
+        if fulls:
+            threads = hidden.settings.get("threads")
+            yield max(fulls, key=lambda x: (x.settings.get("threads") == threads, len(x.pooled))), hidden
 
 
 def hiding_series(variants: Sequence[Variant], flag: str) -> Iterator[list[Variant]]:

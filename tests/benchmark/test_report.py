@@ -61,6 +61,11 @@ def test_different_settings_are_not_pooled_and_the_label_says_how_they_differ():
     assert {variant.label: len(variant.pooled) for variant in found} == {"arm (gamma=0.5)": 2, "arm (gamma=0.9)": 1}
 
 
+def test_a_run_from_before_a_flag_is_pooled_with_those_that_leave_it_off():
+    found = variants_of(made_up(1, 0), made_up(2, 0, regret_threshold=0.0), made_up(3, 0, regret_threshold=0.4))
+    assert {x.label: len(x.pooled) for x in found} == {"arm (regret_threshold=0.0)": 2, "arm (regret_threshold=0.4)": 1}
+
+
 def test_unfinished_runs_and_repeated_seeds_are_marked_and_left_out():
     runs = made_up(1, 1), made_up(1, 1, track=True), made_up(2, 99, reached=200), made_up(3, 99, reached=0)
     (variant,) = variants_of(*runs)
@@ -75,6 +80,12 @@ def test_the_loss_to_occlusion_compares_equal_settings_only():
     others = made_up(0, 0, "PongOccluded", frame_history=2), made_up(0, 0, "PongOccluded", "dqn", frame_history=4)
     (pair,) = occlusion_pairs(variants_of(*full, *hidden, *others))
     assert report.loss_row(*pair) == ["Pong → PongSingleFrame", "fast", "arm", "2 and 2", *["8.0 [7.0, 9.0]"] * 2]
+
+
+def test_an_occluded_variant_has_one_partner_with_its_own_threads_if_there_is_one():
+    runs = [made_up(0, 0, task, threads=threads) for task in ("Pong", "PongOccluded") for threads in (1, 2)]
+    pairs = occlusion_pairs(variants_of(*runs))
+    assert [(full.settings["threads"], hidden.settings["threads"]) for full, hidden in pairs] == [(1, 1), (2, 2)]
 
 
 @pytest.mark.parametrize(("other", "shared"), [("PongOccluded", True), ("Breakout", False)])
