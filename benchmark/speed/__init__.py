@@ -16,7 +16,8 @@ import envs
 
 # Programs reach the parts through this module, so it also imports names that it does not use.
 from benchmark.speed.contender import Measurement, Row, compare, measure, resources
-from benchmark.speed.fast import arrival, busy, growth, limit, peer, score
+from benchmark.speed.emulators import limit
+from benchmark.speed.fast import arrival, busy, growth, peer, score
 from benchmark.speed.options import GOALS, OURS, SAME_ALGORITHM_TASKS, Args, Part
 from benchmark.speed.paper import BASELINES, arm, baselines, gradient_step, matrix_rate, precisions, step
 

@@ -1,27 +1,24 @@
 """The parts of the speed benchmark that time the fast preset."""
 
 import contextlib
-import functools
 import json
 import math
 import subprocess
 import sys
-import time
 from collections.abc import Iterator
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 import arm_onpolicy
 import ddqn_dueling
-import envs
 from arm_engines.allowance import usable_cores
 from benchmark import runs
 from benchmark.speed.contender import Measurement, Row, compare, measure, resources, running
 from benchmark.speed.options import GOALS, OURS, SAME_ALGORITHM_TASKS, Args
 
 PEERS = "benchmark.speed.peers"
+AS_IT_COMES = "SB3 as it comes"  # its settings are for ten million steps, so it gets only one seed's time
 
 
 def peer(args: Args) -> Iterator[Row]:
@@ -32,36 +29,6 @@ def peer(args: Args) -> Iterator[Row]:
         }
         contenders |= {f"`{script}`": (script, args.short_run()) for script in ("ppo", "arm_onpolicy")}
         yield from compare(task, contenders, args.rounds, args.out / "peer")
-
-
-def play_at_random(env: gym.Env, steps: int) -> None:
-    for _ in range(steps):
-        if any(env.step(env.action_space.sample())[2:4]):
-            env.reset()
-
-
-def emulator_rate(env_id: str, steps: int) -> float:
-    """Steps a second of 16 bare emulators on all cores: no preprocessing, and none waits for another."""
-    task, copies = envs.find_task(env_id), 16
-    makers, groups = [functools.partial(task.make, None)] * copies, envs.count_groups(task, usable_cores())
-    with contextlib.closing(envs.Copies(makers, range(copies), groups, task.family == "atari")) as emulators:
-        emulators.reset()
-        emulators.each(play_at_random, [1] * copies)  # worker processes import this module then
-        started, each = time.monotonic(), math.ceil(steps / copies)
-        emulators.each(play_at_random, [each] * copies)
-        return copies * each / (time.monotonic() - started)
-
-
-def limit(args: Args) -> Iterator[Row]:
-    """ARM's fast preset, against the emulators alone."""
-    for task in args.tasks(["MyWayHome", "Pong"]):
-        rates = []
-        for turn in range(args.rounds):
-            result = measure("arm_onpolicy", args.short_run() | {"env_id": task}, args.out / f"limit/{task}-{turn}")
-            rates.append((emulator_rate(task, args.short_run()["total_timesteps"]), result.steps_per_second))
-        alone, training = np.transpose(rates)
-        row = {"task": task, "emulators, steps/s": f"{np.median(alone):.0f}", "training": f"{np.median(training):.0f}"}
-        yield row | {"share": f"{np.median(training / alone):.0%}"}
 
 
 @contextlib.contextmanager
@@ -133,7 +100,7 @@ def racers(args: Args, task: str) -> dict[str, tuple[str, dict[str, Any]]]:
         "ARM": ("arm_onpolicy", ours),
         "`ppo`": ("ppo", ours),
         "SB3, matched": (PEERS, args.peer("ppo_matched", task) | goal),
-        "SB3 as it comes": (PEERS, args.peer("ppo", task) | goal),
+        AS_IT_COMES: (PEERS, args.peer("ppo", task) | goal),
     }
 
 
@@ -143,7 +110,7 @@ def score(args: Args) -> Iterator[Row]:
         median = allowed = math.inf
         for number, (name, (module, settings)) in enumerate(racers(args, task).items()):
             times = []
-            for seed in args.seeds:
+            for seed in args.seeds[:1] if name == AS_IT_COMES else args.seeds:
                 result = measure(module, settings | {"seed": seed}, args.out / f"score/{task}-{number}-{seed}", allowed)
                 seconds, row = arrival(result, *GOALS[task])
                 times.append(seconds)

@@ -36,7 +36,7 @@ class Args:
     rounds: int = 3
     """for all but step and score: how often the contenders take turns"""
     seeds: tuple[int, ...] = (21, 22, 23)
-    """for score; the presets were not tuned on these"""
+    """for score; the presets were not tuned on these. Stable-Baselines3 as it comes gets only the first"""
     patience: float = 5.0
     """for score: a PPO is stopped when it has had this many times ARM's median; 0 leaves them out"""
     subprocesses: bool = False

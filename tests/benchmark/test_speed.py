@@ -15,7 +15,7 @@ import ddqn_dueling
 import envs
 import ppo
 from benchmark import speed
-from benchmark.speed import contender, fast, paper, peers, plain_arm
+from benchmark.speed import contender, emulators, fast, paper, peers, plain_arm
 from benchmark.speed.contender import Measurement, measure
 
 
@@ -94,8 +94,8 @@ def test_the_rivals_get_a_multiple_of_arm_s_median_time(monkeypatch):
 
     monkeypatch.setattr(fast, "measure", arrives_after_as_many_seconds_as_its_seed)
     rows = list(speed.score(speed.Args(env_ids=("Pong",), seeds=(1, 2, 9), patience=3)))
-    assert allowed == [math.inf] * 3 + [6] * 9
-    assert [row["÷ ARM's median"] for row in rows] == [""] * 3 + ["0.5×", "1.0×", "4.5×"] * 3
+    assert allowed == [math.inf] * 3 + [6] * 7
+    assert [row["÷ ARM's median"] for row in rows] == [""] * 3 + ["0.5×", "1.0×", "4.5×"] * 2 + ["0.5×"]
     assert len(list(speed.score(speed.Args(env_ids=("Pong",), patience=0)))) == 3
 
 
@@ -127,6 +127,21 @@ def test_a_part_prints_ratios_memory_and_the_machine(tmp_path, capsys, monkeypat
     last_values = 10 * (first + others)  # once a fit, and this fit is one step
     assert float(step[2]) == pytest.approx(2 * (32 * (5 * first + 7 * others) + last_values) / 1e9, abs=0.01)
     assert float(step[4]) == pytest.approx(1000 * float(step[2]), abs=6)  # milliseconds, at a GFLOP a second
+
+
+def test_the_shares_of_the_training_time():
+    shares = emulators.shares(emulating=2, stepping=3, playing=6, fitting=4, arithmetic=3)
+    assert list(shares.values()) == [0.2, 0.1, 0.3, 0.4, 0.4]
+
+
+def test_the_arithmetic_of_a_step_is_its_acting_and_its_share_of_the_fit(monkeypatch):
+    monkeypatch.setattr(emulators, "matrix_rate", lambda precision: 1)
+    sizes = {"total_timesteps": 16, "batch_size": 8, "num_envs": 2, "gradient_steps": 1, "minibatch_size": 4}
+    seconds = emulators.seconds_a_step({"env_id": "Pong", "preset": "fast", "threads": 1, "run_dir": "run"} | sizes)
+    first, others = 13 * 13 * 16 * 144, 6 * 6 * 32 * 256 + 1152 * 256 + 256 * 7  # multiplications in one pass
+    passes = (8 + 2) * (first + others) + 4 * (2 * first + 3 * others)  # acting and the last values; the fit
+    assert seconds["arithmetic"] == pytest.approx(2 * passes / 8, rel=0.001)
+    assert 0 < seconds["stepping"] < seconds["playing"]
 
 
 def test_ratios_are_taken_within_a_round(tmp_path, monkeypatch):
