@@ -1,6 +1,7 @@
 """Runs the speed benchmark's contenders as processes, and measures them from outside."""
 
 import contextlib
+import io
 import itertools
 import math
 import subprocess
@@ -34,6 +35,13 @@ class Measurement:
     def steps_per_second(self) -> float:
         ends = runs.iterations(self.scalars)
         return float(ends.index[-1] / ends.iloc[-1])
+
+
+@contextlib.contextmanager
+def silently() -> Iterator[None]:
+    """For a run in this process, whose progress would break the table."""
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        yield
 
 
 @contextlib.contextmanager

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import io
 import math
 import time
 from collections import defaultdict
@@ -16,7 +15,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import arm_onpolicy
 import envs
 from arm_engines.allowance import usable_cores
-from benchmark.speed.contender import Row
+from benchmark.speed.contender import Row, silently
 from benchmark.speed.options import Args
 from benchmark.speed.paper import matrix_rate
 
@@ -53,8 +52,8 @@ def seconds_a_step(settings: dict[str, Any]) -> dict[str, float]:
                 batch = arm_onpolicy.collect(agent, run)
             with run.timing("fitting"):
                 run.end_iteration(arm_onpolicy.fit(agent, optimizer, batch, run))
-        phases = {phase: seconds / (run.global_step - counted) for phase, seconds in run.spent.items()}
-        return phases | {"arithmetic": counter.get_total_flops() / counted / matrix_rate(run.args.precision)}
+    phases = {phase: seconds / (run.global_step - counted) for phase, seconds in run.spent.items()}
+    return phases | {"arithmetic": counter.get_total_flops() / counted / matrix_rate(run.args.precision)}
 
 
 def play_at_random(env: gym.Env, steps: int) -> None:
@@ -94,7 +93,7 @@ def limit(args: Args) -> Iterator[Row]:
         batch = arm_onpolicy.PRESETS["fast"][task]["batch_size"]
         settings = args.short_run() | {"env_id": task, "total_timesteps": batch + steps}
         for turn in range(args.rounds):
-            with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            with silently():
                 seconds = seconds_a_step(settings | {"run_dir": str(args.out / f"limit/{task}-{turn}")})
             alone, training = emulator_rate(task, steps), 1 / (seconds["playing"] + seconds["fitting"])
             row = {"task": task, "emulators, steps/s": f"{alone:.0f}", "training": f"{training:.0f}"}

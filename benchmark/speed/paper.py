@@ -1,12 +1,10 @@
 """The parts of the speed benchmark that time the paper preset."""
 
-import io
 import itertools
 import json
 import math
 import timeit
 from collections.abc import Iterator
-from contextlib import redirect_stderr, redirect_stdout
 from typing import Any
 
 import torch
@@ -14,7 +12,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import arm_onpolicy
 from arm_harness import hardware
-from benchmark.speed.contender import Row, compare
+from benchmark.speed.contender import Row, compare, silently
 from benchmark.speed.options import OURS, SAME_ALGORITHM_TASKS, Args
 
 BASELINES: dict[str, dict[str, Any]] = {
@@ -56,7 +54,7 @@ def gradient_step(args: Args, task: str, precision: str) -> Row:
 def step(args: Args) -> Iterator[Row]:
     """One gradient step of ARM's paper preset, against its arithmetic at the CPU's rate for large matrix products."""
     for task, precision in itertools.product(args.tasks(SAME_ALGORITHM_TASKS), precisions()):
-        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):  # a run's progress would break the table
+        with silently():
             row = gradient_step(args, task, precision)
         yield row
 
