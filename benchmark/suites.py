@@ -1,5 +1,7 @@
 """Named sweeps: one for each of the paper's figures at its own settings, and those behind our published results."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from envs import PONGS
@@ -51,6 +53,32 @@ def ablated(unused: str) -> tuple[str, ...]:
     return "arm_onpolicy", *entries
 
 
+SEARCH_TASKS = "Corridor+Occluded", "PongOccluded", "BlockworldCurriculum"
+STEP_SIZES = 2.5e-4, 6e-4, 1.5e-3
+PPO_SPACE = {"num-steps": (32, 64, 128), "gae-lambda": (0.8, 0.9, 0.95), "ent-coef": (0.003, 0.01, 0.03)}
+SPACES: dict[str, dict[str, tuple[float, ...]]] = {
+    "ddqn_dueling": {
+        "n-steps": (3, 10, 30),
+        "target-network-frequency": (500, 2000, 8000),
+        "exploration-fraction": (0.05, 0.15, 0.4),
+    },
+    "ppo": PPO_SPACE,
+    PPO_LSTM: PPO_SPACE,
+    "trpo": {"batch-size": (1000, 2000, 4000), "gae-lambda": (0.8, 0.9, 0.95), "target-kl": (0.01, 0.02, 0.04)},
+}
+"""The three flags that each baseline's search varies beside the step size."""
+
+
+def searched(entry: str) -> Iterator[str]:
+    """A baseline as it is, and in nine settings among which any two values of two flags meet exactly once."""
+    space, name = {"learning-rate": STEP_SIZES} | SPACES[entry], entry.rpartition("=")[2]
+    yield entry
+    for a, b in itertools.product(range(3), repeat=2):
+        chosen = [values[k % 3] for values, k in zip(space.values(), (a, b, a + b, a + 2 * b), strict=True)]
+        flags = (f"--{flag}={value}" for flag, value in zip(space, chosen, strict=True))
+        yield " ".join([entry, *flags, f"--exp-name={name}-{'-'.join(map(str, chosen))}"])
+
+
 SUITES = {
     "mywayhome": [Grid(ALL_FEEDFORWARD, ("MyWayHome",))],
     "malmo": [Grid(MAIN, ("MalmoCurriculum", "MalmoCurriculumSlow"))],
@@ -68,6 +96,7 @@ SUITES = {
         Grid(ablated("center_values"), ("Corridor+Occluded",), preset="fast", flags=("--stop-at=60000",)),
         Grid(ablated("shared_trunk"), POPGYM[1:], preset="fast", flags=("--frame-history=4", "--stop-at=100000")),
     ],
+    "search": [Grid(tuple(searched(entry)), SEARCH_TASKS, (101,), "fast") for entry in SPACES],
     "hiding": [
         *(Grid(RIVALS, ("Corridor+",), preset="fast", flags=(f"--occlusion={x}",)) for x in (0, 0.5, 0.7, 0.8, 0.9)),
         *(Grid(RIVALS, ("Pong",), preset="fast", flags=(f"--flicker={x}",)) for x in (0, 0.25, 0.5, 0.75)),

@@ -1,3 +1,4 @@
+import itertools
 import json
 import os
 import shlex
@@ -40,7 +41,7 @@ def test_every_command_of_a_suite_is_valid_and_a_task_s_budgets_are_equal(suite)
         (script,) = (script for script in SCRIPTS if job.script.stem == script.ALGORITHM)
         args = complete(cli.parse(script.Args, job.flags), {}).args
         budgets.add((args.env_id, args.preset, args.total_timesteps))
-        assert suite in ("laptop", "own", "recipe", "ablation", "hiding") or args.preset == "paper"
+        assert suite in ("laptop", "own", "recipe", "ablation", "hiding", "search") or args.preset == "paper"
     assert len(budgets) == len({budget[:2] for budget in budgets}) > 0
     steps = {(task, preset): count for task, preset, count in budgets}
     for (task, preset), count in steps.items():  # or the report could not tell what occlusion costs
@@ -59,6 +60,15 @@ def test_the_ablation_takes_out_each_departure_alone(task):
     own = vars(arm_onpolicy.Args)["__annotations__"].keys() - {"batch_size", "gradient_steps", "minibatch_size"}
     departures = {name for name in own - {"n_steps", "td_lambda", "loss"} if fast[name] != paper[name]}
     assert {name for change in changes for name in change} == departures
+
+
+@pytest.mark.parametrize("grid", SUITES["search"])
+def test_a_search_pairs_all_values_of_any_two_flags_and_uses_no_published_seed(grid):
+    preset, *others = (dict(flag.partition("=")[::2] for flag in entry.split()[1:]) for entry in grid.scripts)
+    varied = others[0].keys() - preset.keys() - {"--exp-name"}
+    pairs = [{(each[x], each[y]) for each in others} for x, y in itertools.combinations(varied, 2)]
+    assert len(others) == 9 and [len(seen) for seen in pairs] == [9] * 6
+    assert min(grid.seeds) > 100
 
 
 def test_variations_of_a_task_share_a_folder_and_a_script_s_name():
