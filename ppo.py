@@ -72,7 +72,8 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "vector": PAPER | VECTOR,
     },
     "fast": {
-        "doom": FAST_DOOM | dict(total_timesteps=120_000),
+        "doom": FAST_DOOM | dict(total_timesteps=120_000, learning_rate=2.5e-4, num_steps=32, gae_lambda=0.8,
+                                 ent_coef=0.003),
         "MyWayHome": FAST_DOOM | dict(total_timesteps=600_000),
         "atari": FAST_ATARI | dict(total_timesteps=400_000),
         **dict.fromkeys(["Pong", "PongOccluded"], FAST_PONG),
