@@ -55,8 +55,9 @@ def ablated(unused: str) -> tuple[str, ...]:
 
 SEARCH_TASKS = "Corridor+Occluded", "PongOccluded", "BlockworldCurriculum"
 STEP_SIZES = 2.5e-4, 6e-4, 1.5e-3
-PPO_SPACE = {"num-steps": (32, 64, 128), "gae-lambda": (0.8, 0.9, 0.95), "ent-coef": (0.003, 0.01, 0.03)}
-SPACES: dict[str, dict[str, tuple[float, ...]]] = {
+Space = dict[str, tuple[float, ...]]
+PPO_SPACE: Space = {"num-steps": (32, 64, 128), "gae-lambda": (0.8, 0.9, 0.95), "ent-coef": (0.003, 0.01, 0.03)}
+SPACES: dict[str, Space] = {
     "ddqn_dueling": {
         "n-steps": (3, 10, 30),
         "target-network-frequency": (500, 2000, 8000),
