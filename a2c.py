@@ -8,14 +8,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
-
 import arm_harness as harness
 import envs
-from arm_harness import PRESET, Count, Fixed, NonNegative, Positive, Run, Share
+from arm_harness import PRESET, Count, Fixed, NonNegative, Positive, Share
 
 ALGORITHM = "a2c"
 
@@ -74,7 +69,16 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
 }
 # fmt: on
 Args.script = harness.Script(ALGORITHM, __file__, PRESETS)
+if __name__ == "__main__":
+    harness.check_command_line(Args, __doc__)  # so that --help and a mistyped flag do not wait for PyTorch
 
+# ruff: noqa: E402
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from arm_harness import Run
 
 # ---------------------------------------------------------------- the equations
 

@@ -10,14 +10,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
-import numpy as np
-import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
-
 import arm_harness as harness
 import envs
-from arm_harness import PRESET, Count, Fixed, NonNegative, Only, Positive, Run, Share, one_thread
+from arm_harness import PRESET, Count, Fixed, NonNegative, Only, Positive, Share
 
 ALGORITHM = "arm_offpolicy"
 
@@ -111,7 +106,16 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
 }
 # fmt: on
 Args.script = harness.Script(ALGORITHM, __file__, PRESETS)
+if __name__ == "__main__":
+    harness.check_command_line(Args, __doc__)  # so that --help and a mistyped flag do not wait for PyTorch
 
+# ruff: noqa: E402
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from arm_harness import Run, one_thread
 
 # ---------------------------------------------------------------- the paper's equations
 

@@ -9,14 +9,9 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
-import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
-
 import arm_harness as harness
 import envs
-from arm_harness import PRESET, Count, Run, Share, one_thread
+from arm_harness import PRESET, Count, Share
 
 ALGORITHM = "ddqn_fitted"
 
@@ -79,7 +74,16 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
 }
 # fmt: on
 Args.script = harness.Script(ALGORITHM, __file__, PRESETS)
+if __name__ == "__main__":
+    harness.check_command_line(Args, __doc__)  # so that --help and a mistyped flag do not wait for PyTorch
 
+# ruff: noqa: E402
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from arm_harness import Run, one_thread
 
 # ---------------------------------------------------------------- the equations
 

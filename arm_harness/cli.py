@@ -1,16 +1,17 @@
-"""A script's command line."""
+"""A script's command line. It is read before PyTorch is imported."""
 
 import argparse
 import gc
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import fields, make_dataclass, replace
 from typing import Annotated, Any, TypeVar
 
 import tyro
 
 import envs
-from arm_harness import checkpoints, cleanrl, settings
+from arm_harness import choices, cleanrl
 from arm_harness.flags import CommonArgs, flag
 
 A = TypeVar("A", bound=CommonArgs)
@@ -20,7 +21,7 @@ REGISTRY = tyro.constructors.ConstructorRegistry()
 
 @REGISTRY.primitive_rule
 def integers(info: tyro.constructors.PrimitiveTypeInfo) -> tyro.constructors.PrimitiveConstructorSpec | None:
-    """Lets a count be typed as 1e6. `settings` makes it whole, or refuses it."""
+    """Lets a count be typed as 1e6. `choices` makes it whole, or refuses it."""
     if info.type is not int:
         return None
     return tyro.constructors.PrimitiveConstructorSpec(
@@ -32,15 +33,27 @@ def integers(info: tyro.constructors.PrimitiveTypeInfo) -> tyro.constructors.Pri
     )
 
 
-def run_command_line(args_type: type[A], train: Callable[[A], Any], description: str | None) -> None:
-    """Trains with the flags of this process. A mistake is one line, without a traceback."""
-    gc.freeze()  # what has been imported is here to stay, and the collector need not walk it again and again
+@contextmanager
+def without_traceback() -> Iterator[None]:
     try:
-        train(parse(args_type, sys.argv[1:], f"{description}\n{envs.IDS_HELP}"))
+        yield
     except envs.Error as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         sys.exit(130)
+
+
+@without_traceback()
+def check_command_line(args_type: type[A], description: str | None) -> A:
+    """The flags of this process. It exits after --help, and at a flag that it cannot read."""
+    return parse(args_type, sys.argv[1:], f"{description}\n{envs.IDS_HELP}")
+
+
+@without_traceback()
+def run_command_line(args_type: type[A], train: Callable[[A], Any], description: str | None) -> None:
+    """Trains with the flags of this process. A mistake is one line, without a traceback."""
+    gc.freeze()  # what has been imported is here to stay, and the collector need not walk it again and again
+    train(check_command_line(args_type, description))
 
 
 def parse(args_type: type[A], words: Sequence[str], description: str = "") -> A:
@@ -79,7 +92,7 @@ def parse_in_groups(args_type: type[A], defaults: A, words: Sequence[str], descr
 def placeholders(args_type: type[A]) -> A:
     """Tyro takes a flag's form from its default, so each needs one of its own type. None of them is ever used."""
     some_preset = next(iter(args_type.script.presets["paper"].values()))
-    return replace(args_type(frame_history=1), **settings.OFF | some_preset)
+    return replace(args_type(frame_history=1), **choices.OFF | some_preset)
 
 
 def leading_flags(args_type: type[A], words: Sequence[str]) -> A:
@@ -95,5 +108,9 @@ def leading_flags(args_type: type[A], words: Sequence[str]) -> A:
 
 def shown_defaults(args: A) -> A:
     """For --help: the values that go with the task, the preset or the run that is named beside it."""
-    saved = checkpoints.load(args.resume, args.script.algorithm)["args"] if args.resume else {}
-    return replace(args, **settings.choose_values(args, saved)[0])
+    saved = {}
+    if args.resume:
+        from arm_harness import checkpoints  # only this case has to wait for PyTorch
+
+        saved = checkpoints.load(args.resume, args.script.algorithm)["args"]
+    return replace(args, **choices.choose_values(args, saved)[0])

@@ -28,7 +28,7 @@ JsonObject = Annotated[
     PrimitiveConstructorSpec(
         nargs=1,
         metavar="JSON",
-        instance_from_str=lambda words: words[0],  # `settings` reads it, and can say what is wrong with it
+        instance_from_str=lambda words: words[0],  # `choices` reads it, and can say what is wrong with it
         is_instance=lambda value: isinstance(value, dict | str),
         str_from_instance=lambda value: [json.dumps(value)],
     ),

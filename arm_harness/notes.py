@@ -5,8 +5,9 @@ from dataclasses import fields
 from typing import Any
 
 import envs
+from arm_harness.choices import annotations
 from arm_harness.flags import Only, flag
-from arm_harness.settings import Settings, annotations
+from arm_harness.settings import Settings
 
 FOR_PIXELS = "frame_size", "standardize", "network", "first_stride", "pad", "occlusion", "flicker"
 

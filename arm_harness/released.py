@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 
-from arm_harness import checkpoints, directory, flags, hardware, settings
+from arm_harness import checkpoints, choices, directory, flags, hardware
 
 
 def resolve(args: Any, saved: dict[str, Any]) -> Any:
     """`args` completed from a run's `saved` settings and the preset, with the hardware left as it was asked for."""
-    return replace(args, **settings.choose_values(args, saved)[0])
+    return replace(args, **choices.choose_values(args, saved)[0])
 
 
 def choose_hardware(args: Any, pixels: bool) -> Any:
@@ -26,7 +26,7 @@ def released_names(args_type: type[flags.CommonArgs]) -> Callable[[str], Any]:
     """A `__getattr__` for the script that has these `Args`."""
     names = {name: getattr(flags, name) for name in ("Count", "Natural", "Positive", "Share")} | {
         "FORMAT_VERSION": checkpoints.FORMAT_VERSION,
-        "NETWORK_FLAGS": [field.name for field in fields(args_type) if flags.FIXED in settings.annotations(field)],
+        "NETWORK_FLAGS": [field.name for field in fields(args_type) if flags.FIXED in choices.annotations(field)],
         "choose_hardware": choose_hardware,
         "load_checkpoint": partial(checkpoints.load, algorithm=args_type.script.algorithm),
         "resolve": resolve,

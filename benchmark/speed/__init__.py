@@ -15,6 +15,7 @@ import tyro
 import envs
 
 # Programs reach the parts through this module, so it also imports names that it does not use.
+from benchmark.speed.answers import start
 from benchmark.speed.contender import Measurement, Row, compare, measure, resources
 from benchmark.speed.emulators import limit
 from benchmark.speed.fast import arrival, busy, growth, peer, score
@@ -30,6 +31,7 @@ PARTS: dict[Part, Callable[[Args], Iterator[Row]]] = {
     "busy": busy,
     "growth": growth,
     "score": score,
+    "start": start,
 }
 
 

@@ -15,7 +15,7 @@ import ddqn_dueling
 import envs
 import ppo
 from benchmark import speed
-from benchmark.speed import contender, emulators, fast, paper, peers, plain_arm
+from benchmark.speed import answers, contender, emulators, fast, paper, peers, plain_arm
 from benchmark.speed.contender import Measurement, measure
 
 
@@ -149,6 +149,19 @@ def test_ratios_are_taken_within_a_round(tmp_path, monkeypatch):
     monkeypatch.setattr(contender, "measure", lambda *_: Measurement(0, 1, 1, {"charts/SPS": {100: next(speeds)}}))
     _, row = speed.compare("Pong", {"plain": ("a", {}), "ours": ("b", {})}, 3, tmp_path)
     assert (row["steps/s"], row["ratio"], row["by round"]) == ("80", "3.00×", "3.00, 2.00, 5.00")
+
+
+def test_an_answer_is_timed_against_the_import_of_torch_in_its_round(monkeypatch):
+    seconds = iter([2, 1, 2, 10, 2, 1, 4, 3, 1])
+    monkeypatch.setattr(answers, "seconds_of", lambda *_: next(seconds))
+    rows = [(row["seconds"], row["ratio"]) for row in speed.start(speed.Args())]
+    assert rows == [("4.00", "1.00×"), ("2.00", "0.50×"), ("1.00", "0.25×")]
+
+
+def test_a_crash_is_not_timed_as_an_answer():
+    assert answers.seconds_of(*answers.COMMANDS["a mistyped flag"]) > 0
+    with pytest.raises(envs.Error, match="No module named"):
+        answers.seconds_of(["-m", "no_such_script"], 0)
 
 
 def test_growth_changes_one_size_at_a_time_and_keeps_the_work_of_a_step(monkeypatch):

@@ -2,6 +2,7 @@
 
 import ast
 import json
+import os
 from collections import defaultdict
 from pathlib import Path
 
@@ -113,6 +114,14 @@ def test_help_lists_the_tasks(script, capsys):
         run_main(script, "--help")
     text = capsys.readouterr().out
     assert all(name in text for name in envs.TASKS)
+
+
+@pytest.mark.parametrize(("word", "exit_code", "answer"), [("--help", 0, "--env-id"), ("--sed", 2, "--seed")])
+def test_help_and_a_mistyped_flag_are_answered_without_torch(script, launch, word, exit_code, answer):
+    Path("torch.py").write_text("raise ImportError('too early')")
+    process = launch(script, word, env=os.environ | {"PYTHONPATH": os.getcwd()})
+    output = process.finish()
+    assert process.returncode == exit_code and answer in output, output
 
 
 def test_a_run_that_stops_early_is_the_beginning_of_the_long_one(script):
