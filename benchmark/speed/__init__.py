@@ -18,7 +18,7 @@ import envs
 from benchmark.speed.answers import start
 from benchmark.speed.contender import Measurement, Row, compare, measure, resources
 from benchmark.speed.emulators import limit
-from benchmark.speed.fast import arrival, busy, growth, peer, score
+from benchmark.speed.fast import arrival, busy, growth, memory, peer, score
 from benchmark.speed.options import GOALS, OURS, SAME_ALGORITHM_TASKS, Args, Part
 from benchmark.speed.paper import BASELINES, arm, baselines, gradient_step, matrix_rate, precisions, step
 
@@ -30,6 +30,7 @@ PARTS: dict[Part, Callable[[Args], Iterator[Row]]] = {
     "limit": limit,
     "busy": busy,
     "growth": growth,
+    "memory": memory,
     "score": score,
     "start": start,
 }

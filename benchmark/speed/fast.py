@@ -1,6 +1,7 @@
 """The parts of the speed benchmark that time the fast preset."""
 
 import contextlib
+import itertools
 import json
 import math
 import subprocess
@@ -17,13 +18,14 @@ from benchmark import runs
 from benchmark.speed.contender import Measurement, Row, compare, measure, resources, running
 from benchmark.speed.options import GOALS, OURS, SAME_ALGORITHM_TASKS, Args
 
+SCRIPTS = "arm_onpolicy", "arm_offpolicy", "ddqn_dueling", "ddqn_fitted", "trpo", "a2c", "ppo"
 PEERS = "benchmark.speed.peers"
 AS_IT_COMES = "SB3 as it comes"  # its settings are for ten million steps, so it gets only one seed's time
 
 
 def peer(args: Args) -> Iterator[Row]:
     """The fast preset, against Stable-Baselines3's PPO with the frames, the network and the settings of `ppo.py`."""
-    for task in args.tasks(SAME_ALGORITHM_TASKS):
+    for task in args.tasks(["Corridor+Occluded", "MyWayHome", "Pong"]):
         contenders = {
             "SB3, matched": (PEERS, args.peer("ppo_matched", task) | {"settings": json.dumps(args.short_run())})
         }
@@ -75,6 +77,18 @@ def growth(args: Args) -> Iterator[Row]:
         for script, own in changes.items():
             contenders = {f"`{script}`, {name}": (script, usual | flags) for name, flags in own.items()}
             yield from compare(task, contenders, args.rounds, args.out / "growth" / script)
+
+
+def memory(args: Args) -> Iterator[Row]:
+    """Each script's peak memory with the fast preset, in a short run and in one with ten times the steps."""
+    steps = args.short_run()["total_timesteps"]
+    for task, script in itertools.product(args.tasks(["Corridor+Occluded"]), SCRIPTS):
+        row = {"task": task, "script": f"`{script}`"}
+        for length in steps, 10 * steps:
+            settings = args.short_run() | {"env_id": task, "total_timesteps": length}
+            result = measure(script, settings, args.out / f"memory/{task}-{script}-{length}")
+            row[f"GB, {length:,} steps"] = f"{result.peak_gb:.2f}"
+        yield row
 
 
 def arrival(result: Measurement, goal: float, games: int) -> tuple[float, Row]:

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import resolved, scalars
+from helpers import SCRIPTS, resolved, scalars
 from stable_baselines3.common.vec_env import DummyVecEnv
 from torch.testing import assert_close
 
@@ -176,6 +176,13 @@ def test_growth_changes_one_size_at_a_time_and_keeps_the_work_of_a_step(monkeypa
     sizes = [(args.total_timesteps, args.batch_size, args.gradient_steps) for args in seen[:3]]
     assert sizes == [(120_000, 2000, 80), (1_200_000, 2000, 80), (120_000, 8000, 320)]
     assert [(args.total_timesteps, args.buffer_size) for args in seen[3:]] == [(120_000, 25_000), (120_000, 100_000)]
+
+
+def test_memory_is_measured_for_every_script_at_two_lengths(monkeypatch):
+    monkeypatch.setattr(fast, "measure", lambda _, flags, out: Measurement(0, flags["total_timesteps"] / 1e4, 1, {}))
+    rows = list(speed.memory(speed.Args(share=0.25)))
+    assert [row["script"].strip("`") for row in rows] == [script.ALGORITHM for script in SCRIPTS]
+    assert (rows[0]["GB, 4,000 steps"], rows[0]["GB, 40,000 steps"]) == ("0.40", "4.00")
 
 
 def test_a_failed_contender_is_an_error_that_shows_its_output(tmp_path):
