@@ -46,13 +46,13 @@ def without_traceback() -> Iterator[None]:
 @without_traceback()
 def check_command_line(args_type: type[A], description: str | None) -> A:
     """The flags of this process. It exits after --help, and at a flag that it cannot read."""
+    gc.freeze()  # what has been imported is here to stay, and the collector need not walk it again and again
     return parse(args_type, sys.argv[1:], f"{description}\n{envs.IDS_HELP}")
 
 
 @without_traceback()
 def run_command_line(args_type: type[A], train: Callable[[A], Any], description: str | None) -> None:
     """Trains with the flags of this process. A mistake is one line, without a traceback."""
-    gc.freeze()  # what has been imported is here to stay, and the collector need not walk it again and again
     train(check_command_line(args_type, description))
 
 
