@@ -31,6 +31,8 @@ POPGYM = "popgym:popgym-PositionOnlyCartPoleEasy-v0", "popgym:popgym-NoisyPositi
 PPO_LSTM = "ppo --recurrent --exp-name=ppo_lstm"
 RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "BlockworldCurriculum", *PONGS, "Breakout", "Seaquest", "SpaceInvaders"
 RIVALS = "arm_onpolicy", "ddqn_dueling", "ppo"
+MASKS = 0, 0.5, 0.7, 0.8, 0.9
+FIRST_HALF = "--stop-at=60000"  # of the fast preset on Corridor+, by when most is learnt
 WITHOUT = {
     "centered": "--no-centered",
     "regret_total": "--regret-total=0",
@@ -92,14 +94,17 @@ SUITES = {
         Grid(("arm_onpolicy", "ppo", PPO_LSTM), MINIGRID, preset="fast"),
         Grid(("arm_onpolicy --frame-history=4", "ppo --frame-history=4", PPO_LSTM), POPGYM, preset="fast"),
     ],
-    "recipe": [Grid(("arm_onpolicy", "ppo", "arm_offpolicy", "ddqn_dueling"), RECIPE_TASKS, preset="fast")],
+    "recipe": [
+        Grid(("arm_onpolicy", "ppo", "arm_offpolicy", "ddqn_dueling"), RECIPE_TASKS, preset="fast"),
+        Grid(("trpo", PPO_LSTM, "ddqn_fitted", "a2c", RECURRENT), ("Corridor+Occluded",), preset="fast"),
+    ],
     "ablation": [
-        Grid(ablated("center_values"), ("Corridor+Occluded",), preset="fast", flags=("--stop-at=60000",)),
+        Grid(ablated("center_values"), ("Corridor+Occluded",), preset="fast", flags=(FIRST_HALF,)),
         Grid(ablated("shared_trunk"), POPGYM[1:], preset="fast", flags=("--frame-history=4", "--stop-at=100000")),
     ],
     "search": [Grid(tuple(searched(entry)), SEARCH_TASKS, (101,), "fast") for entry in SPACES],
     "hiding": [
-        *(Grid(RIVALS, ("Corridor+",), preset="fast", flags=(f"--occlusion={x}",)) for x in (0, 0.5, 0.7, 0.8, 0.9)),
+        *(Grid(RIVALS, ("Corridor+",), preset="fast", flags=(f"--occlusion={x}", FIRST_HALF)) for x in MASKS),
         *(Grid(RIVALS, ("Pong",), preset="fast", flags=(f"--flicker={x}",)) for x in (0, 0.25, 0.5, 0.75)),
         Grid(RIVALS, ("AliasedCorridor",), preset="fast"),
     ],
