@@ -43,6 +43,7 @@ resample the seeds within each task.
 
 {comparisons}
 """
+HEAD = "task", "preset", "algorithm", "seeds", "final", "whole curve"
 
 
 @dataclass
@@ -105,12 +106,15 @@ def across_tasks(variants: Sequence[Variant]) -> str:
     return SUMMARY.format(comparisons=markdown(head, rows)) if rows else ""
 
 
+def summaries(variants: Sequence[Variant]) -> str:
+    """The sections that the page and the W&B report share."""
+    losses = [loss_row(*pair) for pair in occlusion_pairs(variants)]
+    return across_tasks(variants) + (OCCLUSION.format(losses=markdown(HEAD, losses)) if losses else "")
+
+
 def page(variants: Sequence[Variant], pictures: Iterable[Path]) -> str:
-    head = ["task", "preset", "algorithm", "seeds", "final", "whole curve"]
-    text = PAGE.format(scores=markdown([*head, "evaluation", "steps", "seconds"], map(score_row, variants)))
-    text += across_tasks(variants)
-    if losses := [loss_row(*pair) for pair in occlusion_pairs(variants)]:
-        text += OCCLUSION.format(losses=markdown(head, losses))
+    text = PAGE.format(scores=markdown([*HEAD, "evaluation", "steps", "seconds"], map(score_row, variants)))
+    text += summaries(variants)
     return text + "\n## Learning curves\n" + "".join(f"\n![{path.stem}]({path.name})\n" for path in pictures)
 
 
@@ -132,9 +136,7 @@ def publish(args: Args, online: list[tables.Tables]) -> None:
     entity, project = str(args.wandb_project).split("/")
     variants = find_variants(tables.merge(online))
     try:
-        print(
-            wandb_report.build(variants, entity, project, args.wandb_tag or project, across_tasks(variants)).save().url
-        )
+        print(wandb_report.build(variants, entity, project, args.wandb_tag or project, summaries(variants)).save().url)
     except (wandb.Error, ValueError) as error:
         raise envs.Error(f"cannot save the report in W&B: {error}") from error
 

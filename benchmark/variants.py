@@ -84,6 +84,10 @@ def occlusion_pairs(variants: Sequence[Variant]) -> Iterator[tuple[Variant, Vari
         if fulls:
             threads = hidden.settings.get("threads")
             yield max(fulls, key=lambda x: (x.settings.get("threads") == threads, len(x.pooled))), hidden
+    for flag in HIDING:
+        for full, *others in hiding_series(variants, flag):
+            if not full.settings.get(flag):
+                yield from ((full, hidden) for hidden in others)
 
 
 def hiding_series(variants: Sequence[Variant], flag: str) -> Iterator[list[Variant]]:
@@ -91,9 +95,8 @@ def hiding_series(variants: Sequence[Variant], flag: str) -> Iterator[list[Varia
     alike = defaultdict(list)
     for variant in variants:
         if len(variant.final_scores()):
-            alike[variant.env_id, variant.name, json.dumps(variant.settings | {flag: 0}, sort_keys=True)].append(
-                variant
-            )
+            others = json.dumps(variant.settings | {flag: 0}, sort_keys=True)
+            alike[variant.env_id, variant.name, others].append(variant)
     return (sorted(series, key=lambda x: x.settings.get(flag, 0)) for series in alike.values() if len(series) > 1)
 
 

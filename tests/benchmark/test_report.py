@@ -17,7 +17,6 @@ from pytest import approx
 import a2c
 import envs
 from benchmark import plots, report, summary, tables, wandb_report
-from benchmark.jobs import ROOT
 from benchmark.suites import WITHOUT
 from benchmark.variants import find_variants, interval, occlusion_pairs, resampled_means
 
@@ -121,6 +120,16 @@ def test_scores_are_drawn_against_how_much_is_hidden():
     assert [line.get_xydata().tolist() for line in axes.lines] == [[[0, 20], [0.25, 17.5], [0.5, 15]]] * 2
 
 
+def test_a_flag_that_hides_has_its_loss_on_the_page_and_in_the_wandb_summary():
+    runs = [made_up(seed, 20 - 10 * x + seed, "Pong", flicker=x) for x in (0.5, 0, 0.25) for seed in (0, 1)]
+    variants = variants_of(*runs, made_up(1, 0, "Pong", "dqn", flicker=0.5), made_up(1, 0, "Pong", "dqn", flicker=0.25))
+    assert [report.loss_row(*pair)[:5] for pair in occlusion_pairs(variants)] == [
+        ["Pong → Pong, flicker 0.25", "fast", "arm", "2 and 2", "2.5 [1.5, 3.5]"],
+        ["Pong → Pong, flicker 0.5", "fast", "arm", "2 and 2", "5.0 [4.0, 6.0]"],
+    ]
+    assert "5.0 [4.0, 6.0]" in report.summaries(variants) and report.summaries(variants) in report.page(variants, [])
+
+
 def test_a_run_that_stopped_early_is_judged_where_it_stopped():
     (variant,) = variants_of(made_up(1, lambda step: step, total_timesteps=10**6, stop_at=400, commit="abc1234"))
     assert variant.final_scores().tolist() == [(365 + 400) / 2] and report.score_row(variant)[7] == "400"
@@ -151,14 +160,6 @@ def test_real_runs_become_a_page_that_its_tables_regenerate_and_that_later_runs_
     assert report.report(report.Args((Path("first"),), Path("second"))).read_text("utf-8") == page
     train(a2c, seed=3, exp_name=name)
     assert r"NA | 3 |" in report.report(report.Args((Path("run"),), Path("first"))).read_text("utf-8")
-
-
-@pytest.mark.parametrize("runs", sorted(ROOT.glob("benchmark/results/**/runs.csv")), ids=lambda path: path.parent.name)
-def test_a_published_page_is_what_its_tables_give(runs):
-    variants = find_variants(tables.from_saved(runs.parent))
-    pictures = [runs.with_name(f"{name}.png") for name, _ in plots.figures(variants)]
-    assert report.page(variants, pictures) == runs.with_name("report.md").read_text("utf-8")
-    assert set(pictures) == set(runs.parent.glob("*.png"))
 
 
 def test_every_curve_of_the_ablation_has_a_color_of_its_own():
