@@ -69,7 +69,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "vector": PAPER | VECTOR,
     },
     "fast": {
-        "doom": FAST_DOOM | dict(total_timesteps=120_000, learning_rate=1.5e-3, n_steps=30, exploration_fraction=0.05),
+        "doom": FAST_DOOM | dict(total_timesteps=120_000),
         "MyWayHome": FAST_DOOM | dict(total_timesteps=600_000),
         "atari": FAST_ATARI | dict(total_timesteps=400_000),
         **dict.fromkeys(["Pong", "PongOccluded"], FAST_PONG),

@@ -113,7 +113,7 @@ def test_fast_presets_give_every_script_the_same_frames_and_steps(env_id):
 
 @pytest.mark.parametrize("family", [["Corridor+", "Corridor+Occluded"], ["Pong", "PongSingleFrame", "Breakout"]])
 def test_the_fast_preset_has_one_set_of_values_for_a_family(script, family):
-    if "Corridor+" in family and script not in (a2c, ddqn_dueling, ppo, trpo):  # these were tuned on Corridor+ apart
+    if "Corridor+" in family and script not in (a2c, ppo, trpo):  # these have other values for rare rewards
         family = [*family, "MyWayHome"]
     own = {"env_id": None, "total_timesteps": None, "frame_history": None, "crop": None}
     own |= dict.fromkeys(["differences", "normalize", "standardize"] if "Pong" in family else [])
