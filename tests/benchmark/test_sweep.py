@@ -9,7 +9,8 @@ from types import SimpleNamespace
 import psutil
 import pytest
 import submitit
-from helpers import SCRIPTS, checkpoint, scalars, wait_until
+from helpers import checkpoint, scalars, wait_until
+from suite_settings import planned, settings_of
 from wandb_files import records
 
 import arm_onpolicy
@@ -29,17 +30,12 @@ def arguments(**given):
     return sweep.Args(**{"scripts": ("a2c",), "env_ids": ("CartPole-v1",), "seeds": (1,), "flags": TINY} | given)
 
 
-def planned(**given):
-    return list(sweep.plan(sweep.Args(**given), Path("out")))
-
-
 @pytest.mark.parametrize("suite", SUITES)
 def test_every_command_of_a_suite_is_valid_and_a_task_s_budgets_are_equal(suite):
     jobs, budgets = planned(suite=suite, seeds=(1,)), set()
     sweep.check(jobs)
     for job in jobs:
-        (script,) = (script for script in SCRIPTS if job.script.stem == script.ALGORITHM)
-        args = complete(cli.parse(script.Args, job.flags), {}).args
+        args = settings_of(job)
         budgets.add((args.env_id, args.preset, args.total_timesteps))
         assert suite in ("laptop", "own", "recipe", "ablation", "hiding", "search") or args.preset == "paper"
     assert len(budgets) == len({budget[:2] for budget in budgets}) > 0
