@@ -2,6 +2,7 @@
 
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,12 @@ def try_filming(settings: Settings) -> None:
     needs = "--capture-video needs --eval-episodes above 0 and a task that renders as rgb_array"
     if not settings.args.eval_episodes:
         raise envs.Error(needs)
+    play_a_step = partial(envs.evaluate, lambda *_: 0, settings.task, 1, 0, max_steps=1, **settings.frames)
     try:
         with tempfile.TemporaryDirectory() as folder:
-            envs.evaluate(lambda *_: 0, settings.task, 1, 0, video_dir=Path(folder), max_steps=1, **settings.frames)
+            play_a_step(video_dir=Path(folder))
     except Exception as error:  # someone else's renderer can fail in any way
+        play_a_step()  # a task that fails without a film too raises its own error
         raise envs.Error(f"{needs}, but filming fails: {error}") from error
 
 

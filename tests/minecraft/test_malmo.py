@@ -129,12 +129,13 @@ def test_a_service_that_never_works_is_an_error(server, monkeypatch, habit, caus
         env.reset()
 
 
-def test_with_nothing_listening_the_error_says_what_to_do(monkeypatch, tmp_path):
+@pytest.mark.parametrize("film", ["--no-capture-video", "--capture-video"])
+def test_with_nothing_listening_the_error_says_what_to_do(monkeypatch, tmp_path, film):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         monkeypatch.setenv("MALMO_ADDRESSES", f"127.0.0.1:{closed.getsockname()[1]}")
-        with pytest.raises(SystemExit, match=r"launchClient.sh -port \d+ -env.*BlockworldL3"):
-            run_main(arm_onpolicy, "--env-id", "MalmoL3")
+        with pytest.raises(SystemExit, match=r"^error: no Malmö.*launchClient.sh -port \d+ -env.*BlockworldL3"):
+            run_main(arm_onpolicy, "--env-id", "MalmoL3", film)
     assert not list(tmp_path.iterdir())
 
 
