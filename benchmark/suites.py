@@ -33,6 +33,7 @@ RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "BlockworldCurriculum", *PONGS,
 RIVALS = "arm_onpolicy", "ddqn_dueling", "ppo"
 MASKS = 0, 0.5, 0.7, 0.8, 0.9
 FIRST_HALF = "--stop-at=60000"  # of the fast preset on Corridor+, by when most is learnt
+SHRUNK = "--frame-size=22", "--first-stride=2", "--stop-at=250000"  # DQN's ε has fallen by step 200,000
 WITHOUT = {
     "centered": "--no-centered",
     "regret_total": "--regret-total=0",
@@ -90,6 +91,7 @@ SUITES = {
     "pong": [Grid(MAIN, PONGS)],
     "lstm": [Grid(("a2c", RECURRENT), ("MyWayHome",))],
     "atari": [Grid(VALUE_BASED, ATARI_GAMES)],
+    "claim": [Grid(MAIN[:2], CORRIDORS, flags=SHRUNK)],
     "own": [
         Grid(("arm_onpolicy", "ppo", PPO_LSTM), MINIGRID, preset="fast"),
         Grid(("arm_onpolicy --frame-history=4", "ppo --frame-history=4", PPO_LSTM), POPGYM, preset="fast"),
