@@ -31,7 +31,7 @@ POPGYM = "popgym:popgym-PositionOnlyCartPoleEasy-v0", "popgym:popgym-NoisyPositi
 PPO_LSTM = "ppo --recurrent --exp-name=ppo_lstm"
 RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "BlockworldCurriculum", *PONGS, "Breakout", "Seaquest", "SpaceInvaders"
 RIVALS = "arm_onpolicy", "ddqn_dueling", "ppo"
-MASKS = 0, 0.5, 0.7, 0.8, 0.9
+MASKS = 0, 0.5, 0.7, 0.8, 0.9, 1  # the last blinds the agent
 FIRST_HALF = "--stop-at=60000"  # of the fast preset on Corridor+, by when most is learnt
 SHRUNK = "--frame-size=22", "--first-stride=2", "--stop-at=250000"  # DQN's ε has fallen by step 200,000
 WITHOUT = {
