@@ -151,6 +151,8 @@ def check(jobs: list[Job]) -> None:
         if count > 1:
             raise envs.Error(f"{count} runs would share {run_dir.name}; give each variant of a script an --exp-name")
     for job in jobs:
+        if job.begun and not (job.run_dir / "job.json").exists():
+            raise envs.Error(f"{job.run_dir} was not begun by a sweep, so its flags are unknown; choose another --out")
         if job.differs_in("flags"):
             raise envs.Error(f"{job.run_dir} was begun with other flags (see its job.json); choose another --out")
     for script in {job.script for job in jobs if job.differs_in("script_sha256")}:

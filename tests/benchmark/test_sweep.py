@@ -108,6 +108,9 @@ def test_a_failure_stops_nothing_and_a_second_sweep_skips_what_is_finished(capsy
     assert "my arm.py has changed" in capsys.readouterr().err
     with pytest.raises(envs.Error, match="begun with other flags"):
         sweep.sweep(arguments(scripts=(str(copy),), flags=TINY + " --gamma 0.5"))
+    (run_dir / "job.json").unlink()
+    with pytest.raises(envs.Error, match="not begun by a sweep"):
+        sweep.sweep(args)
 
 
 LONG = "--total-timesteps 20000 --num-envs 8 --hidden-size 8 --eval-episodes 1"
