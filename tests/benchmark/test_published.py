@@ -9,6 +9,7 @@ from suite_settings import planned, settings_of
 from arm_harness.checkpoints import BEFORE_THE_FLAG
 from benchmark import plots, report, tables
 from benchmark.jobs import ROOT
+from benchmark.suites import SUITES
 from benchmark.variants import find_variants
 
 FOLDERS = sorted(path.parent for path in ROOT.glob("benchmark/results/**/runs.csv"))
@@ -32,10 +33,10 @@ def test_a_published_page_is_what_its_tables_give(folder):
 
 
 @pytest.mark.parametrize("folder", [x for x in FOLDERS if x.name != "paper"], ids=lambda path: path.name)
-def test_a_published_fast_run_has_a_commit_and_the_settings_that_its_sweep_has_today(folder):
+def test_a_published_run_has_a_commit_and_the_settings_that_its_sweep_has_today(folder):
     """If a preset has changed, run its rows again or remove them."""
-    sweep = WITHOUT_A_SUITE.get(folder.name, {"suite": folder.name})
-    today = [vars(settings_of(job)) for job in planned(**sweep, preset="fast", seeds=(1,))]
+    sweep = {"suite": folder.name} if folder.name in SUITES else WITHOUT_A_SUITE[folder.name] | {"preset": "fast"}
+    today = [vars(settings_of(job)) for job in planned(**sweep, seeds=(1,))]
     for run in tables.from_saved(folder).runs.itertuples():
         settings = BEFORE_THE_FLAG | json.loads(run.settings) | {"env_id": run.task, "exp_name": run.name}
         assert min((differences(settings, job) for job in today), key=len) == {}, run.id
