@@ -32,7 +32,7 @@ def test_a_published_page_is_what_its_tables_give(folder):
     assert set(pictures) == set(folder.glob("*.png"))
 
 
-@pytest.mark.parametrize("folder", [x for x in FOLDERS if x.name != "paper"], ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
 def test_a_published_run_has_a_commit_and_the_settings_that_its_sweep_has_today(folder):
     """If a preset has changed, run its rows again or remove them."""
     sweep = {"suite": folder.name} if folder.name in SUITES else WITHOUT_A_SUITE[folder.name] | {"preset": "fast"}
