@@ -66,7 +66,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "vector": PAPER | VECTOR,
     },
     "fast": {
-        "doom": FAST_DOOM | dict(total_timesteps=120_000),
+        "doom": FAST_DOOM | dict(total_timesteps=120_000, learning_rate=1.5e-3, target_kl=0.04, gae_lambda=0.95),
         # Rewards are rare here. With small batches the policy would follow noise until it is deterministic.
         "MyWayHome": FAST_DOOM | dict(total_timesteps=600_000, learning_rate=4e-4, batch_size=12_500, target_kl=0.01,
                                       gae_lambda=1.0, gradient_steps=160),
