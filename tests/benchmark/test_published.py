@@ -42,3 +42,15 @@ def test_a_published_run_has_a_commit_and_the_settings_that_its_sweep_has_today(
         assert min((differences(settings, job) for job in today), key=len) == {}, run.id
         assert re.fullmatch("[0-9a-f]{7,}", run.commit) and run.finished
         assert run.seed <= 100 or folder.name == "search"
+
+
+@pytest.mark.parametrize(
+    ("script", "task"), [("ppo", "Corridor+Occluded"), ("ppo", "PongOccluded"), ("trpo", "Corridor+Occluded")]
+)
+def test_the_fast_preset_is_the_winner_of_the_published_search(script, task):
+    variants = find_variants(tables.from_saved(ROOT / "benchmark/results/search"))
+    tried = [x for x in variants if x.task == task and x.name.startswith(f"{script}-")]
+    winner = max(tried, key=lambda x: x.mean_scores().mean())
+    (job,) = planned(scripts=(script,), env_ids=(task,), seeds=(1,), preset="fast")
+    assert len(tried) == 9
+    assert differences(winner.settings, vars(settings_of(job))) == {}
