@@ -154,14 +154,15 @@ def make_gymnasium(env_id: str, render_mode: str | None) -> gym.Env:
 
 
 def paper_tasks() -> Iterator[Task]:
-    corridor, pong = functools.partial(make_doom, "deadly_corridor"), functools.partial(make_atari, "pong")
+    corridor = functools.partial(make_doom, "deadly_corridor")
+    pong = Task("Pong", "atari", functools.partial(make_atari, "pong"), blank=87)  # the gray of the empty field
     centre = {"x": (30, 130), "y": (10, 110), "color": (0, 0, 0)}
     yield Task("Corridor+", "doom", corridor, reward_scale=0.01)
     yield Task("Corridor+Occluded", "doom", corridor, reward_scale=0.01, occlusion=centre)
     yield Task("MyWayHome", "doom", functools.partial(make_doom, "my_way_home"))
-    yield Task("Pong", "atari", pong)
-    yield Task("PongSingleFrame", "atari", pong, frame_history=1)
-    yield Task("PongOccluded", "atari", pong, occlusion={"x": (55, 105), "y": (34, 194), "color": (144, 72, 17)})
+    yield pong
+    yield replace(pong, name="PongSingleFrame", frame_history=1)
+    yield replace(pong, name="PongOccluded", occlusion={"x": (55, 105), "y": (34, 194), "color": (144, 72, 17)})
     variants = [(f"L{level}", level, 0) for level in range(1, 6)]
     variants += [("Curriculum", 1, 62_500), ("CurriculumSlow", 1, 93_750)]
     for back_end, (suffix, level, steps) in itertools.product(("Malmo", "Blockworld"), variants):
@@ -259,7 +260,7 @@ def make_env(
     if task.family != "vector":
         env = Resize(env, frame_size, cv2.INTER_LINEAR if task.family == "doom" else cv2.INTER_AREA, gray=is_atari)
         if task.flicker:
-            env = Flicker(env, task.flicker)
+            env = Flicker(env, task.flicker, task.blank)
         if any(part.kind in ("codes", "vector") for part in task.parts):
             env = NumbersBelow(env)
     env = Score(env)

@@ -28,11 +28,13 @@ class Task:
     hidden_share: float = 0.0
     """Of the width and of the height of a frame, for one more mask in its middle."""
     flicker: float = 0.0
-    """The chance that a frame is all black."""
+    """The chance that a frame is blank."""
     parts: tuple[Part, ...] = ()
     """How someone else's observations are read."""
     notes: tuple[str, ...] = ()
     """What a user should know at the start."""
+    blank: int = 0
+    """The gray level of a blank frame."""
 
     @property
     def engine(self) -> Any:

@@ -43,12 +43,12 @@ class Resize(gym.ObservationWrapper, RecordConstructorArgs):
 
 
 class Flicker(gym.ObservationWrapper, RecordConstructorArgs):
-    """Shows black instead of a frame with this `chance`. Its own generator leaves the game's draws as they were."""
+    """Shows a plain `gray` for a frame with this `chance`. Its own generator leaves the game's draws as they were."""
 
-    def __init__(self, env: gym.Env, chance: float) -> None:
-        RecordConstructorArgs.__init__(self, chance=chance)
+    def __init__(self, env: gym.Env, chance: float, gray: int = 0) -> None:
+        RecordConstructorArgs.__init__(self, chance=chance, gray=gray)
         super().__init__(env)
-        self.chance, self.generator = chance, np.random.default_rng()
+        self.chance, self.gray, self.generator = chance, gray, np.random.default_rng()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> ResetResult:
         if seed is not None:
@@ -56,7 +56,7 @@ class Flicker(gym.ObservationWrapper, RecordConstructorArgs):
         return super().reset(seed=seed, options=options)
 
     def observation(self, observation: np.ndarray) -> np.ndarray:
-        return np.zeros_like(observation) if self.generator.random() < self.chance else observation
+        return np.full_like(observation, self.gray) if self.generator.random() < self.chance else observation
 
 
 def stack_frames(frames: Sequence[np.ndarray]) -> np.ndarray:

@@ -134,7 +134,7 @@ class CommonArgs:
     sticky_actions: Share = 0.0
     """the chance that Atari repeats the last action instead, at each frame; ALE's v5 ids stand for 0.25"""
     flicker: Share = 0.0
-    """the chance that a frame is all black, as in the flickering Pong of Hausknecht and Stone (2015)"""
+    """the chance that a frame is blank, as in the flickering Pong of Hausknecht and Stone (2015)"""
     stop_at: Natural = 0
     """end with the iteration that reaches this step, but keep the schedules of --total-timesteps; 0 to go on"""
 

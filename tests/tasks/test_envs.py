@@ -203,17 +203,23 @@ def test_blockworld_can_draw_small_frames_of_the_same_view():
         assert small.unwrapped.frame.shape == (120, 160, 3)
 
 
-@pytest.mark.parametrize("env_id", ["Pong", "MyWayHome"])
-def test_flicker_blanks_whole_frames_and_changes_nothing_else(env_id):
+@pytest.mark.parametrize(("env_id", "blank"), [("Pong", 87), ("MyWayHome", 0)])
+def test_flicker_blanks_whole_frames_and_changes_nothing_else(env_id, blank):
     def frames(flicker):
         with envs.make_env(env_id, 1, 24, flicker=flicker) as env:
             env.reset(seed=0)
             return np.array([env.step(2)[0] for _ in range(200)])
 
     plain, flickering = frames(0), frames(0.25)
-    shown = flickering.any((1, 2, 3))
+    shown = (flickering != blank).any((1, 2, 3))
     assert shown.mean() == approx(0.75, abs=0.08) and np.array_equal(flickering[shown], plain[shown])
     assert np.array_equal(flickering, frames(0.25))
+
+
+@pytest.mark.parametrize("env_id", envs.PONGS)
+def test_a_blank_frame_of_pong_is_its_empty_field(env_id):
+    with envs.make_env(env_id, 1, 24) as plain, envs.make_env(env_id, 1, 24, flicker=1) as blank:
+        assert (blank.reset(seed=0)[0] == np.median(plain.reset(seed=0)[0])).all()
 
 
 @pytest.mark.parametrize(("right", "score"), [(2 - 2**0.5, -11.66), (0.8, -15), (1, -100), (0, -100)])
