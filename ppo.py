@@ -55,7 +55,8 @@ PAPER = dict(num_envs=8, frame_size=84, crop=False, standardize=False, network="
 FAST = PAPER | dict(num_envs=16, normalize=True, hidden_size=256, learning_rate=5e-4, minibatch_size=64,
                     gae_lambda=0.95, clip_coef=0.2, anneal_clip=False, vf_coef=0.5, max_grad_norm=0.5)
 FAST_DOOM = FAST | dict(frame_size=22, first_stride=2, low_res=True)
-FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, differences=True, learning_rate=8e-4)
+FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, differences=True, learning_rate=6e-4,
+                         num_steps=64, ent_coef=0.003)
 FAST_PONG = FAST_ATARI | dict(total_timesteps=400_000, crop=True, differences=False, normalize=False, standardize=True)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, update_epochs=6,
               minibatch_size=128, gae_lambda=0.95, clip_coef=0.2, anneal_clip=False)
@@ -71,8 +72,8 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
                                  ent_coef=0.003),
         "MyWayHome": FAST_DOOM | dict(total_timesteps=600_000),
         "atari": FAST_ATARI | dict(total_timesteps=400_000),
-        "Pong": FAST_PONG,
-        "PongOccluded": FAST_PONG | dict(learning_rate=6e-4, num_steps=64, ent_coef=0.003),
+        "Pong": FAST_PONG | dict(learning_rate=8e-4, num_steps=128, ent_coef=0.01),
+        "PongOccluded": FAST_PONG,
         "PongSingleFrame": FAST_ATARI | dict(total_timesteps=400_000, crop=True),
         "minecraft": FAST_DOOM | dict(total_timesteps=312_500),
         "vector": FAST | VECTOR | dict(differences=True, center_values=True),
