@@ -75,7 +75,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "Pong": FAST_PONG | dict(learning_rate=8e-4, num_steps=128, ent_coef=0.01),
         "PongOccluded": FAST_PONG,
         "PongSingleFrame": FAST_ATARI | dict(total_timesteps=400_000, crop=True),
-        "minecraft": FAST_DOOM | dict(total_timesteps=312_500),
+        "minecraft": FAST_DOOM | dict(total_timesteps=312_500, learning_rate=6e-4, num_steps=64, ent_coef=0.003),
         "vector": FAST | VECTOR | dict(differences=True, center_values=True),
     },
 }
