@@ -9,7 +9,7 @@ from suite_settings import planned, settings_of
 from arm_harness.checkpoints import BEFORE_THE_FLAG
 from benchmark import plots, report, tables
 from benchmark.jobs import ROOT
-from benchmark.suites import SEARCH_TASKS, SUITES
+from benchmark.suites import PPO_LSTM, SEARCH_TASKS, SUITES
 from benchmark.variants import find_variants
 
 FOLDERS = sorted(path.parent for path in ROOT.glob("benchmark/results/**/runs.csv"))
@@ -44,10 +44,14 @@ def test_a_published_run_has_a_commit_and_the_settings_that_its_sweep_has_today(
         assert run.seed <= 100 or folder.name == "search"
 
 
-@pytest.mark.parametrize(("script", "task"), [*(("ppo", task) for task in SEARCH_TASKS), ("trpo", "Corridor+Occluded")])
+@pytest.mark.parametrize(
+    ("script", "task"),
+    [*(("ppo", task) for task in SEARCH_TASKS), (PPO_LSTM, "Corridor+Occluded"), ("trpo", "Corridor+Occluded")],
+)
 def test_the_fast_preset_is_the_winner_of_the_published_search(script, task):
     variants = find_variants(tables.from_saved(ROOT / "benchmark/results/search"))
-    tried = [x for x in variants if x.task == task and x.name.startswith(f"{script}-")]
+    name = script.rpartition("=")[2]
+    tried = [x for x in variants if x.task == task and x.name.startswith(f"{name}-")]
     winner = max(tried, key=lambda x: x.mean_scores().mean())
     (job,) = planned(scripts=(script,), env_ids=(task,), seeds=(1,), preset="fast")
     assert len(tried) == 9
