@@ -74,8 +74,8 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "atari": FAST_ATARI | dict(total_timesteps=400_000),
         **dict.fromkeys(["Pong", "PongOccluded"], FAST_PONG),
         "PongSingleFrame": FAST_ATARI | dict(total_timesteps=400_000, crop=True),
-        "minecraft": FAST_DOOM | dict(total_timesteps=312_500, learning_rate=4e-4, anneal_lr=False, buffer_size=10_000,
-                                      train_frequency=16, target_network_frequency=1000, n_steps=50, end_e=0.2),
+        "minecraft": FAST_DOOM | dict(total_timesteps=312_500, learning_rate=1.5e-3, anneal_lr=False,
+                                      train_frequency=16, n_steps=30, end_e=0.2, exploration_fraction=0.05),
         "vector": FAST | VECTOR | dict(differences=True, center_values=True),
     },
 }

@@ -73,6 +73,8 @@ SPACES: dict[str, Space] = {
     "trpo": {"batch-size": (1000, 2000, 4000), "gae-lambda": (0.8, 0.9, 0.95), "target-kl": (0.01, 0.02, 0.04)},
 }
 """The three flags that each baseline's search varies beside the step size."""
+SEARCHED_WITH = {("ddqn_dueling", "BlockworldCurriculum"): ("--buffer-size=10000",)}
+"""Where a search holds a flag at another value than the preset's."""
 
 
 def searched(entry: str) -> Iterator[str]:
@@ -108,7 +110,10 @@ SUITES = {
         Grid(ablated("center_values"), ("Corridor+Occluded",), preset="fast", flags=(FIRST_HALF,)),
         Grid(ablated("shared_trunk"), POPGYM[1:], preset="fast", flags=("--frame-history=4", "--stop-at=100000")),
     ],
-    "search": [Grid(tuple(searched(entry)), SEARCH_TASKS, (101,), "fast") for entry in SPACES],
+    "search": [
+        Grid(tuple(searched(entry)), (task,), (101,), "fast", SEARCHED_WITH.get((entry, task), ()))
+        for entry, task in itertools.product(SPACES, SEARCH_TASKS)
+    ],
     "hiding": [
         *(Grid(RIVALS, ("Corridor+",), preset="fast", flags=(f"--occlusion={x}", FIRST_HALF)) for x in MASKS),
         *(Grid(PONG_RIVALS, ("Pong",), preset="fast", flags=(f"--flicker={x}", "--eval-episodes=0")) for x in FLICKERS),

@@ -9,7 +9,7 @@ from suite_settings import planned, settings_of
 from arm_harness.checkpoints import BEFORE_THE_FLAG
 from benchmark import plots, report, tables
 from benchmark.jobs import ROOT
-from benchmark.suites import PPO_LSTM, SEARCH_TASKS, SUITES
+from benchmark.suites import PPO_LSTM, SEARCH_TASKS, SEARCHED_WITH, SUITES
 from benchmark.variants import find_variants
 
 FOLDERS = sorted(path.parent for path in ROOT.glob("benchmark/results/**/runs.csv"))
@@ -46,7 +46,12 @@ def test_a_published_run_has_a_commit_and_the_settings_that_its_sweep_has_today(
 
 @pytest.mark.parametrize(
     ("script", "task"),
-    [*(("ppo", task) for task in SEARCH_TASKS), (PPO_LSTM, "Corridor+Occluded"), ("trpo", "Corridor+Occluded")],
+    [
+        *(("ppo", task) for task in SEARCH_TASKS),
+        (PPO_LSTM, "Corridor+Occluded"),
+        ("trpo", "Corridor+Occluded"),
+        ("ddqn_dueling", "BlockworldCurriculum"),
+    ],
 )
 def test_the_fast_preset_is_the_winner_of_the_published_search(script, task):
     variants = find_variants(tables.from_saved(ROOT / "benchmark/results/search"))
@@ -55,4 +60,5 @@ def test_the_fast_preset_is_the_winner_of_the_published_search(script, task):
     winner = max(tried, key=lambda x: x.mean_scores().mean())
     (job,) = planned(scripts=(script,), env_ids=(task,), seeds=(1,), preset="fast")
     assert len(tried) == 9
-    assert differences(winner.settings, vars(settings_of(job))) == {}
+    held = {"buffer_size": 10_000} if (script, task) in SEARCHED_WITH else {}
+    assert differences(winner.settings, vars(settings_of(job))) == held
