@@ -73,8 +73,8 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "atari": FAST_ATARI | dict(total_timesteps=400_000),
         **dict.fromkeys(["Pong", "PongOccluded"], FAST_PONG),
         "PongSingleFrame": FAST_ATARI | dict(total_timesteps=400_000, crop=True),
-        "minecraft": FAST_DOOM | dict(total_timesteps=312_500, learning_rate=4e-4, batch_size=2000, target_kl=0.01,
-                                      gae_lambda=0.98),
+        "minecraft": FAST_DOOM | dict(total_timesteps=312_500, learning_rate=2.5e-4, batch_size=4000, target_kl=0.02,
+                                      gae_lambda=0.95),
         "vector": FAST | VECTOR | dict(differences=True, center_values=True),
     },
 }

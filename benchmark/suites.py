@@ -104,6 +104,7 @@ SUITES = {
         Grid(("arm_onpolicy", "ppo", "arm_offpolicy", "ddqn_dueling"), RECIPE_TASKS, preset="fast"),
         Grid(RIVALS, ("BeamRider", "Enduro", "Qbert"), preset="fast"),
         Grid(("trpo", PPO_LSTM, "ddqn_fitted", "a2c", RECURRENT), ("Corridor+Occluded",), preset="fast"),
+        Grid(("trpo",), ("BlockworldCurriculum",), preset="fast"),
         Grid(("arm_onpolicy",), ("BlockworldCurriculumSlow",), preset="fast"),
     ],
     "ablation": [

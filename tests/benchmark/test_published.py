@@ -50,6 +50,7 @@ def test_a_published_run_has_a_commit_and_the_settings_that_its_sweep_has_today(
         *(("ppo", task) for task in SEARCH_TASKS),
         (PPO_LSTM, "Corridor+Occluded"),
         ("trpo", "Corridor+Occluded"),
+        ("trpo", "BlockworldCurriculum"),
         ("ddqn_dueling", "BlockworldCurriculum"),
     ],
 )
