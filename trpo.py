@@ -52,8 +52,8 @@ FAST = PAPER | dict(num_envs=16, normalize=True, hidden_size=256, learning_rate=
                     gae_lambda=0.9, gradient_steps=40)
 FAST_DOOM = FAST | dict(frame_size=22, first_stride=2, learning_rate=8e-4, batch_size=1000, target_kl=0.03,
                         gae_lambda=0.8, low_res=True)
-FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, learning_rate=8e-4, batch_size=4000,
-                         target_kl=0.04, gradient_steps=160, differences=True)
+FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, learning_rate=2.5e-4, target_kl=0.04,
+                         gradient_steps=160, differences=True)
 FAST_PONG = FAST_ATARI | dict(total_timesteps=400_000, crop=True, differences=False, normalize=False, standardize=True)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, hidden_size=64, learning_rate=1e-3, batch_size=2000,
               fisher_fraction=1.0, gradient_steps=100, minibatch_size=128, chunk_size=4096)

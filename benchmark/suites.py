@@ -75,6 +75,10 @@ SPACES: dict[str, Space] = {
 """The three flags that each baseline's search varies beside the step size."""
 SEARCHED_WITH = {("ddqn_dueling", "BlockworldCurriculum"): ("--buffer-size=10000",)}
 """Where a search holds a flag at another value than the preset's."""
+LSTM_WINNERS = {
+    "PongOccluded": "--learning-rate=6e-4 --num-steps=128 --gae-lambda=0.8 --ent-coef=0.03",
+}
+"""Where the search of PPO with an LSTM chose other values than those of the preset, which it shares with plain PPO."""
 
 
 def searched(entry: str) -> Iterator[str]:
@@ -104,7 +108,8 @@ SUITES = {
         Grid(("arm_onpolicy", "ppo", "arm_offpolicy", "ddqn_dueling"), RECIPE_TASKS, preset="fast"),
         Grid(RIVALS, ("BeamRider", "Enduro", "Qbert"), preset="fast"),
         Grid(("trpo", PPO_LSTM, "ddqn_fitted", "a2c", RECURRENT), ("Corridor+Occluded",), preset="fast"),
-        Grid(("trpo",), ("BlockworldCurriculum",), preset="fast"),
+        Grid(("trpo",), ("PongOccluded", "BlockworldCurriculum"), preset="fast"),
+        *(Grid((f"{PPO_LSTM} {flags}",), (task,), preset="fast") for task, flags in LSTM_WINNERS.items()),
         Grid(("arm_onpolicy",), ("BlockworldCurriculumSlow",), preset="fast"),
     ],
     "ablation": [

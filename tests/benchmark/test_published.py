@@ -1,5 +1,6 @@
 """The tables in benchmark/results."""
 
+import itertools
 import json
 import re
 
@@ -9,13 +10,18 @@ from suite_settings import planned, settings_of
 from arm_harness.checkpoints import BEFORE_THE_FLAG
 from benchmark import plots, report, tables
 from benchmark.jobs import ROOT
-from benchmark.suites import PPO_LSTM, SEARCH_TASKS, SEARCHED_WITH, SUITES
+from benchmark.suites import SEARCH_TASKS, SPACES, SUITES
 from benchmark.variants import find_variants
 
 FOLDERS = sorted(path.parent for path in ROOT.glob("benchmark/results/**/runs.csv"))
 WITHOUT_A_SUITE = {
     "precision": {"scripts": ("arm_onpolicy", "arm_onpolicy --exp-name fp32"), "env_ids": ("Breakout",)},
     "threshold": {"scripts": ("arm_offpolicy", "arm_offpolicy --regret-threshold 0"), "env_ids": ("PongSingleFrame",)},
+}
+NOT_AS_SEARCHED = {
+    ("ddqn_dueling", "Corridor+Occluded"): {"learning_rate", "n_steps", "exploration_fraction"},
+    ("ddqn_dueling", "PongOccluded"): {"learning_rate", "n_steps", "target_network_frequency"},
+    ("ddqn_dueling", "BlockworldCurriculum"): {"buffer_size"},
 }
 OF_THE_MACHINE = {"device", "precision", "threads", "versions"}
 
@@ -44,22 +50,19 @@ def test_a_published_run_has_a_commit_and_the_settings_that_its_sweep_has_today(
         assert run.seed <= 100 or folder.name == "search"
 
 
-@pytest.mark.parametrize(
-    ("script", "task"),
-    [
-        *(("ppo", task) for task in SEARCH_TASKS),
-        (PPO_LSTM, "Corridor+Occluded"),
-        ("trpo", "Corridor+Occluded"),
-        ("trpo", "BlockworldCurriculum"),
-        ("ddqn_dueling", "BlockworldCurriculum"),
-    ],
-)
-def test_the_fast_preset_is_the_winner_of_the_published_search(script, task):
-    variants = find_variants(tables.from_saved(ROOT / "benchmark/results/search"))
-    name = script.rpartition("=")[2]
-    tried = [x for x in variants if x.task == task and x.name.startswith(f"{name}-")]
-    winner = max(tried, key=lambda x: x.mean_scores().mean())
-    (job,) = planned(scripts=(script,), env_ids=(task,), seeds=(1,), preset="fast")
+def ranked(script, task):
+    """The settings of a published search, from the highest mean curve down."""
+    name, published = script.rpartition("=")[2], tables.from_saved(ROOT / "benchmark/results/search")
+    tried = [x for x in find_variants(published) if x.task == task and x.name.startswith(f"{name}-")]
+    return sorted(tried, key=lambda x: -x.mean_scores().mean())
+
+
+@pytest.mark.parametrize(("script", "task"), list(itertools.product(SPACES, SEARCH_TASKS)))
+def test_the_recipe_has_the_winner_of_the_published_search_but_where_the_manual_says_otherwise(script, task):
+    tried = ranked(script, task)
     assert len(tried) == 9
-    held = {"buffer_size": 10_000} if (script, task) in SEARCHED_WITH else {}
-    assert differences(winner.settings, vars(settings_of(job))) == held
+    chosen = tried[1 if (script, task) == ("trpo", "PongOccluded") else 0]
+    name = script.rpartition("=")[2]
+    recipe = [settings_of(job) for job in planned(suite="recipe", env_ids=(task,), seeds=(1,))]
+    (used,) = (args for args in recipe if args.exp_name == name)
+    assert differences(chosen.settings, vars(used)).keys() == NOT_AS_SEARCHED.get((script, task), set())
