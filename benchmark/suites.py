@@ -29,6 +29,7 @@ ATARI_GAMES = "BeamRider", "Breakout", "Enduro", "Pong", "Qbert", "Seaquest", "S
 MINIGRID = "minigrid:MiniGrid-DoorKey-5x5-v0", "minigrid:MiniGrid-Unlock-v0"
 POPGYM = "popgym:popgym-PositionOnlyCartPoleEasy-v0", "popgym:popgym-NoisyPositionOnlyCartPoleEasy-v0"
 PPO_LSTM = "ppo --recurrent --exp-name=ppo_lstm"
+PONG_LSTM = f"{PPO_LSTM} --learning-rate=6e-4 --num-steps=128 --gae-lambda=0.8 --ent-coef=0.03"  # its search's winner
 RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "BlockworldCurriculum", *PONGS, "Breakout", "Seaquest", "SpaceInvaders"
 RIVALS = "arm_onpolicy", "ddqn_dueling", "ppo"
 MASKS = 0, 0.5, 0.7, 0.8, 0.9, 1  # the last blinds the agent
@@ -75,10 +76,6 @@ SPACES: dict[str, Space] = {
 """The three flags that each baseline's search varies beside the step size."""
 SEARCHED_WITH = {("ddqn_dueling", "BlockworldCurriculum"): ("--buffer-size=10000",)}
 """Where a search holds a flag at another value than the preset's."""
-LSTM_WINNERS = {
-    "PongOccluded": "--learning-rate=6e-4 --num-steps=128 --gae-lambda=0.8 --ent-coef=0.03",
-}
-"""Where the search of PPO with an LSTM chose other values than those of the preset, which it shares with plain PPO."""
 
 
 def searched(entry: str) -> Iterator[str]:
@@ -108,8 +105,8 @@ SUITES = {
         Grid(("arm_onpolicy", "ppo", "arm_offpolicy", "ddqn_dueling"), RECIPE_TASKS, preset="fast"),
         Grid(RIVALS, ("BeamRider", "Enduro", "Qbert"), preset="fast"),
         Grid(("trpo", PPO_LSTM, "ddqn_fitted", "a2c", RECURRENT), ("Corridor+Occluded",), preset="fast"),
-        Grid(("trpo",), ("PongOccluded", "BlockworldCurriculum"), preset="fast"),
-        *(Grid((f"{PPO_LSTM} {flags}",), (task,), preset="fast") for task, flags in LSTM_WINNERS.items()),
+        Grid(("trpo", PONG_LSTM), ("PongOccluded",), preset="fast"),
+        Grid(("trpo", PPO_LSTM), ("BlockworldCurriculum",), preset="fast"),
         Grid(("arm_onpolicy",), ("BlockworldCurriculumSlow",), preset="fast"),
     ],
     "ablation": [
