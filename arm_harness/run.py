@@ -21,7 +21,18 @@ from torch.utils.tensorboard import SummaryWriter
 
 import envs
 from arm_engines.errors import NotFinite
-from arm_harness import checkpoints, directory, evaluation, limits, notes, provenance, settings, signals, tracking
+from arm_harness import (
+    checkpoints,
+    denormals,
+    directory,
+    evaluation,
+    limits,
+    notes,
+    provenance,
+    settings,
+    signals,
+    tracking,
+)
 from arm_harness.best import Best
 from arm_harness.flags import CommonArgs
 from arm_harness.inputs import Statistics
@@ -78,6 +89,7 @@ class Run(ExitStack):
         """Restores a resumed run and opens the run directory. Returns `optimizer`, which is Adam if none is given."""
         args, self.agent = self.args, agent.to(self.args.device)
         self.optimizer = optimizer or torch.optim.Adam(agent.parameters(), args.learning_rate, fused=True)
+        denormals.avoid(self.optimizer)
         self.learning_rates = [group["lr"] for group in self.optimizer.param_groups]
         if self.saved:
             checkpoints.restore_agent(agent, self.saved.pop("agent"), args.env_id)
