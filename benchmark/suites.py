@@ -37,6 +37,7 @@ FLICKERS = 0, 0.25, 0.5, 0.75
 PONG_RIVALS = *RIVALS[:2], "ppo --learning-rate=6e-4 --num-steps=64 --ent-coef=0.003"  # its winner on PongOccluded
 FIRST_HALF = "--stop-at=60000"  # of the fast preset on Corridor+, by when most is learnt
 SHRUNK = "--frame-size=22", "--first-stride=2", "--stop-at=250000"  # DQN's ε has fallen by step 200,000
+SHRUNK_PONG = "--crop", "--frame-size=42", "--first-stride=3", "--standardize", "--stop-at=1500000"  # fast's frames
 WITHOUT = {
     "centered": "--no-centered",
     "regret_total": "--regret-total=0",
@@ -96,7 +97,7 @@ SUITES = {
     "pong": [Grid(MAIN, PONGS)],
     "lstm": [Grid(("a2c", RECURRENT), ("MyWayHome",))],
     "atari": [Grid(VALUE_BASED, ATARI_GAMES)],
-    "claim": [Grid(MAIN[:2], CORRIDORS, flags=SHRUNK)],
+    "claim": [Grid(MAIN[:2], CORRIDORS, flags=SHRUNK), Grid(MAIN[:2], ("Pong", "PongOccluded"), flags=SHRUNK_PONG)],
     "own": [
         Grid(("arm_onpolicy", "ppo", PPO_LSTM), MINIGRID, preset="fast"),
         Grid(("arm_onpolicy --frame-history=4", "ppo --frame-history=4", PPO_LSTM), POPGYM, preset="fast"),
