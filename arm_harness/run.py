@@ -156,6 +156,7 @@ class Run(ExitStack):
                 self.best.note(charts)
                 self.recent_returns.append(charts["charts/episodic_return"])
                 self.bar.set_postfix_str(f"return {np.mean(self.recent_returns):.2f}", refresh=False)
+        self.bar.total = max(self.bar.total, self.global_step)  # the last iteration may pass the stop
         self.bar.update(len(actions))
         return step
 

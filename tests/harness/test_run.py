@@ -118,6 +118,11 @@ def test_the_start_says_how_the_spaces_were_read_and_a_log_gets_no_bar(capsys):
     assert "\r" not in err and [line.split()[0] for line in err.splitlines()] == ["0/640", "640/640"]
 
 
+def test_the_bar_keeps_its_total_when_the_last_iteration_passes_the_stop(capsys):
+    train(arm_onpolicy, env_id="toy_envs:Halves-v0", total_timesteps=1280, batch_size=640, stop_at=600)
+    assert [line.split()[0] for line in capsys.readouterr().err.splitlines()] == ["0/600", "640/640"]
+
+
 def test_a_non_finite_reward_is_named_with_its_step():
     with pytest.raises(envs.Error, match=r"non-finite reward \(nan\) after step 400"):
         train(arm_onpolicy, env_id="toy_envs:Poison-v0", total_timesteps=1000)
