@@ -51,8 +51,9 @@ def test_a_published_run_has_a_commit_and_the_settings_that_its_sweep_has_today(
 
 
 def ranked(script, task):
-    """The settings of a published search, from the highest mean curve down."""
+    """The settings of a published search, from the highest mean curve on the search's own seed down."""
     name, published = script.rpartition("=")[2], tables.from_saved(ROOT / "benchmark/results/search")
+    published.runs = published.runs[published.runs.seed == 101]
     tried = [x for x in find_variants(published) if x.task == task and x.name.startswith(f"{name}-")]
     return sorted(tried, key=lambda x: -x.mean_scores().mean())
 
