@@ -16,7 +16,7 @@ import ddqn_dueling
 from arm_engines.allowance import usable_cores
 from benchmark import runs
 from benchmark.speed.contender import Measurement, Row, compare, measure, resources, running
-from benchmark.speed.options import GOALS, OURS, SAME_ALGORITHM_TASKS, Args
+from benchmark.speed.options import GOALS, SAME_ALGORITHM_TASKS, Args
 
 SCRIPTS = "arm_onpolicy", "arm_offpolicy", "ddqn_dueling", "ddqn_fitted", "trpo", "a2c", "ppo"
 PEERS = "benchmark.speed.peers"
@@ -109,7 +109,7 @@ def arrival(result: Measurement, goal: float, games: int) -> tuple[float, Row]:
 
 def racers(args: Args, task: str) -> dict[str, tuple[str, dict[str, Any]]]:
     """The contenders for a score, ARM first. Stable-Baselines3's stop once they have it."""
-    ours, goal = OURS | {"env_id": task, "preset": "fast"}, dict(zip(("score", "games"), GOALS[task], strict=True))
+    ours, goal = args.fast() | {"env_id": task}, dict(zip(("score", "games"), GOALS[task], strict=True))
     return {
         "ARM": ("arm_onpolicy", ours),
         "`ppo`": ("ppo", ours),

@@ -44,6 +44,8 @@ class Args:
     """give Stable-Baselines3 a process an environment, instead of its default of stepping them in turn"""
     out: Path = field(default_factory=lambda: Path(f"runs/speed-{datetime.now():%Y%m%d-%H%M%S}"))
     """where the contenders write"""
+    precision: Literal["auto", "fp32", "bf16"] = "auto"
+    """of our scripts, in the parts that time the fast preset; Stable-Baselines3 has only fp32"""
 
     def tasks(self, known: Iterable[str]) -> list[str]:
         return [task for task in known if task in self.env_ids or not self.env_ids]
@@ -52,9 +54,12 @@ class Args:
         batch = 10 * math.ceil(1250 * self.share)
         return {"total_timesteps": batch, "batch_size": batch, "gradient_steps": math.ceil(3000 * self.share)}
 
+    def fast(self) -> dict[str, Any]:
+        return OURS | {"preset": "fast", "precision": self.precision}
+
     def short_run(self) -> dict[str, Any]:
         """The first iterations of the fast preset."""
-        return OURS | {"preset": "fast", "total_timesteps": math.ceil(16_000 * self.share)}
+        return self.fast() | {"total_timesteps": math.ceil(16_000 * self.share)}
 
     def peer(self, algorithm: str, task: str) -> dict[str, Any]:
         return {"algorithm": algorithm, "env_id": task} | ({"subprocesses": True} if self.subprocesses else {})

@@ -99,6 +99,14 @@ def test_the_rivals_get_a_multiple_of_arm_s_median_time(monkeypatch):
     assert len(list(speed.score(speed.Args(env_ids=("Pong",), patience=0)))) == 3
 
 
+@pytest.mark.parametrize("precision", ["auto", "fp32", "bf16"])
+def test_our_scripts_race_in_the_precision_asked_for(precision):
+    args = speed.Args(precision=precision)
+    asked = [settings.get("precision") for _, settings in fast.racers(args, "Pong").values()]
+    assert asked == [precision, precision, None, None]  # the last two are Stable-Baselines3's
+    assert args.short_run()["precision"] == precision
+
+
 def test_ppo_logs_as_the_scripts_do_and_stops_at_its_score(monkeypatch):
     monkeypatch.setattr(peers, "PPO_STEPS", 2000)
     peers.train("ppo", "Corridor+", "run", score=-1000, games=3)
