@@ -72,7 +72,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
                                  ent_coef=0.003),
         "MyWayHome": FAST_DOOM | dict(total_timesteps=600_000),
         "atari": FAST_ATARI | dict(total_timesteps=400_000),
-        "Pong": FAST_PONG | dict(learning_rate=8e-4, num_steps=128, ent_coef=0.01),
+        "Pong": FAST_PONG,
         "PongOccluded": FAST_PONG,
         "PongSingleFrame": FAST_ATARI | dict(total_timesteps=400_000, crop=True),
         "minecraft": FAST_DOOM | dict(total_timesteps=312_500, learning_rate=6e-4, num_steps=64, ent_coef=0.003),

@@ -34,7 +34,6 @@ RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "BlockworldCurriculum", *PONGS,
 RIVALS = "arm_onpolicy", "ddqn_dueling", "ppo"
 MASKS = 0, 0.5, 0.7, 0.8, 0.9, 1  # the last blinds the agent
 FLICKERS = 0, 0.25, 0.5, 0.75
-PONG_RIVALS = *RIVALS[:2], "ppo --learning-rate=6e-4 --num-steps=64 --ent-coef=0.003"  # its winner on PongOccluded
 FIRST_HALF = "--stop-at=60000"  # of the fast preset on Corridor+, by when most is learnt
 SHRUNK = "--frame-size=22", "--first-stride=2", "--stop-at=250000"  # DQN's ε has fallen by step 200,000
 SHRUNK_PONG = "--crop", "--frame-size=42", "--first-stride=3", "--standardize", "--stop-at=1500000"  # fast's frames
@@ -120,7 +119,7 @@ SUITES = {
     ],
     "hiding": [
         *(Grid(RIVALS, ("Corridor+",), preset="fast", flags=(f"--occlusion={x}", FIRST_HALF)) for x in MASKS),
-        *(Grid(PONG_RIVALS, ("Pong",), preset="fast", flags=(f"--flicker={x}", "--eval-episodes=0")) for x in FLICKERS),
+        *(Grid(RIVALS, ("Pong",), preset="fast", flags=(f"--flicker={x}", "--eval-episodes=0")) for x in FLICKERS),
         Grid(RIVALS, ("AliasedCorridor",), preset="fast"),
     ],
     "laptop": [

@@ -121,8 +121,6 @@ def test_the_fast_preset_has_one_set_of_values_for_a_family(script, family):
         own |= dict.fromkeys(["regret_total", "regret_spread"])
     if "Pong" in family and script is arm_offpolicy:  # pinned further down
         own["regret_threshold"] = None
-    if "Pong" in family and script is ppo:  # Pong keeps the values of the race against Stable-Baselines3
-        family = ["PongOccluded", *family[1:]]
     first, *others = (vars(resolved(script, env_id=env_id, preset="fast")) | own for env_id in family)
     assert others == [first] * len(others)
 
