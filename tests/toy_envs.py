@@ -1,6 +1,9 @@
 """Tiny tasks with known answers, under ids such as `toy_envs:Counter-v0`."""
 
+import os
 import random
+import resource
+import signal
 
 import gymnasium as gym
 import numpy as np
@@ -86,6 +89,19 @@ class Poison(Toy):
     def step(self, action):
         self.steps += 1
         return 0, 1.0 if self.steps <= 200 else float("nan"), self.steps % 5 == 0, False, {}
+
+
+class FullDisk(Toy):
+    """With DISK_FILLS set, its 200th step limits the process to files of 100 kB, and tells it to stop."""
+
+    steps = 0
+
+    def step(self, action):
+        self.steps += 1
+        if self.steps == 200 and "DISK_FILLS" in os.environ:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+            signal.raise_signal(signal.SIGTERM)
+        return 0, 1.0, self.steps % 5 == 0, False, {}
 
 
 class Spaces(Toy):
@@ -191,5 +207,5 @@ for name, arguments in (ORDINARY | {"Sequence": (spaces.Sequence(spaces.Discrete
     gym.register(f"{name}-v0", Spaces, kwargs=dict(zip(("observations", "actions"), arguments, strict=False)))
 gym.register("Truncating-v0", Limit, kwargs={"truncates": True})
 gym.register("Terminating-v0", Limit, kwargs={"truncates": False})
-for toy in Memory, Counter, Filmed, Global, Noise, Poison:
+for toy in Memory, Counter, Filmed, FullDisk, Global, Noise, Poison:
     gym.register(f"{toy.__name__}-v0", toy, disable_env_checker=True)

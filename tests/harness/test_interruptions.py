@@ -1,14 +1,12 @@
 """Signals, kills and full disks, on real processes."""
 
 import os
-import resource
 import shlex
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import psutil
 import pytest
 from helpers import checkpoint, scalars, tiny_flags, train, wait_until
 from processes import ENDLESS, alive, engines, instance_id, wait_for_progress
@@ -72,14 +70,12 @@ def test_sigkill_while_engines_start_leaves_none(launch, env_id):
 
 
 def test_a_write_that_fails_halfway_spares_the_last_checkpoint(launch):
-    train(arm_onpolicy, hidden_size=128)
-    process = launch(arm_onpolicy, "--resume", "run", "--total-timesteps", ENDLESS)
-    wait_until(lambda: checkpoint()["global_step"] > 128)
-    psutil.Process(process.pid).rlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
-    process.terminate()
+    # The task sends the signal. One from here could come during a save, which would leave nothing more to write.
+    flags = tiny_flags(arm_onpolicy, env_id="toy_envs:FullDisk-v0", num_envs=1, hidden_size=128, total_timesteps=1000)
+    process = launch(arm_onpolicy, *flags, env=os.environ | {"DISK_FILLS": "1"})
     output = process.finish()
     assert process.returncode == 1 and "cannot write run/checkpoint.pt" in output and "Traceback" not in output
-    assert not list(Path("run").glob("*.partial"))
+    assert not list(Path("run").glob("*.partial")) and 0 < checkpoint()["global_step"] < 200
     assert_resumes_without_doubled_points(arm_onpolicy)
 
 
