@@ -36,6 +36,12 @@ class Measurement:
         ends = runs.iterations(self.scalars)
         return float(ends.index[-1] / ends.iloc[-1])
 
+    @property
+    def end(self) -> tuple[int, float]:
+        """The last logged iteration's step, and its seconds from the start of the process."""
+        ends = runs.iterations(self.scalars)
+        return (ends.index[-1], self.start_up + ends.iloc[-1]) if len(ends) else (0, self.start_up)
+
 
 @contextlib.contextmanager
 def silently() -> Iterator[None]:

@@ -97,9 +97,8 @@ def arrival(result: Measurement, goal: float, games: int) -> tuple[float, Row]:
     means = table.score.rolling(games).mean()
     last = {"last": f"{table.score.tail(games).mean():.3g}"}
     if not (means >= goal).any():
-        ends = runs.iterations(result.scalars)
-        steps, seconds = (ends.index[-1], ends.iloc[-1]) if len(ends) else (0, 0)
-        row = {"seconds": f"not in {result.start_up + seconds:.0f}", "steps": f"{steps / 1000:.0f}k"}
+        steps, seconds = result.end
+        row = {"seconds": f"not in {seconds:.0f}", "steps": f"{steps / 1000:.0f}k"}
         return math.inf, row | {"lowest since": ""} | last
     first = int(means.index[means >= goal][0])
     seconds = result.start_up + table.seconds[first]
@@ -123,15 +122,16 @@ def score(args: Args) -> Iterator[Row]:
     for task in args.tasks(GOALS):
         median = allowed = math.inf
         for number, (name, (module, settings)) in enumerate(racers(args, task).items()):
-            times = []
+            times, longest = [], 0.0
             for seed in args.seeds[:1] if name == AS_IT_COMES else args.seeds:
                 result = measure(module, settings | {"seed": seed}, args.out / f"score/{task}-{number}-{seed}", allowed)
                 seconds, row = arrival(result, *GOALS[task])
                 times.append(seconds)
+                longest = max(longest, result.end[1])
                 ratio = {"÷ ARM's median": f"{seconds / median:.1f}×" if max(seconds, median) < math.inf else ""}
                 yield {"task": task, "contender": f"{name}, seed {seed}"} | row | resources(result) | ratio
             if name == "ARM":
                 median = float(np.median(times))
-                allowed = args.patience * median
-                if not 0 < allowed < math.inf:
+                allowed = args.patience * (median if median < math.inf else longest)
+                if allowed <= 0:
                     break

@@ -39,7 +39,8 @@ class Args:
     seeds: tuple[int, ...] = (21, 22, 23)
     """for score; the presets were not tuned on these. Stable-Baselines3 as it comes gets only the first"""
     patience: float = 5.0
-    """for score: a PPO is stopped when it has had this many times ARM's median; 0 leaves them out"""
+    """for score: a PPO is stopped when it has had this many times ARM's median, or its longest run if that median is
+    never; 0 leaves them out"""
     subprocesses: bool = False
     """give Stable-Baselines3 a process an environment, instead of its default of stepping them in turn"""
     out: Path = field(default_factory=lambda: Path(f"runs/speed-{datetime.now():%Y%m%d-%H%M%S}"))

@@ -99,6 +99,22 @@ def test_the_rivals_get_a_multiple_of_arm_s_median_time(monkeypatch):
     assert len(list(speed.score(speed.Args(env_ids=("Pong",), patience=0)))) == 3
 
 
+def test_the_rivals_still_race_when_arm_never_arrives(monkeypatch):
+    allowed = []
+
+    def arm_plays_in_vain_for_as_many_seconds_as_its_seed(module, settings, run_dir, seconds):
+        allowed.append(seconds)
+        games = dict.fromkeys(range(20), 0 if module == "arm_onpolicy" else 21)
+        return Measurement(settings["seed"] - 1, 0, 0, {"charts/episodic_return": games, "charts/SPS": {20: 20}})
+
+    monkeypatch.setattr(fast, "measure", arm_plays_in_vain_for_as_many_seconds_as_its_seed)
+    rows = list(speed.score(speed.Args(env_ids=("Pong",), seeds=(1, 9, 2), patience=3)))
+    assert allowed == [math.inf] * 3 + [27] * 7
+    assert [row["seconds"] for row in rows] == ["not in 1", "not in 9", "not in 2", *["1", "9", "2"] * 2, "1"]
+    assert {row["÷ ARM's median"] for row in rows} == {""}
+    assert len(list(speed.score(speed.Args(env_ids=("Pong",), patience=0)))) == 3
+
+
 @pytest.mark.parametrize("precision", ["auto", "fp32", "bf16"])
 def test_our_scripts_race_in_the_precision_asked_for(precision):
     args = speed.Args(precision=precision)
