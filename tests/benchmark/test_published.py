@@ -16,6 +16,7 @@ from benchmark.variants import find_variants
 FOLDERS = sorted(path.parent for path in ROOT.glob("benchmark/results/**/runs.csv"))
 WITHOUT_A_SUITE = {
     "precision": {"scripts": ("arm_onpolicy", "arm_onpolicy --exp-name fp32"), "env_ids": ("Breakout",)},
+    "race": {"scripts": ("arm_onpolicy", "ppo"), "env_ids": ("Pong",), "flags": "--eval-episodes 0"},
     "threshold": {"scripts": ("arm_offpolicy", "arm_offpolicy --regret-threshold 0"), "env_ids": ("PongSingleFrame",)},
 }
 NOT_AS_SEARCHED = {
