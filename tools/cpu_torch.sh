@@ -6,7 +6,7 @@
 python=$1
 [ "$(uname -s)" = Linux ] || exit 0
 command -v nvidia-smi > /dev/null && exit 0
-"$python" -m pip config list | grep -Eq '\.(index-url|no-index|find-links)=' && exit 0
+"$python" -m pip config list | grep -E '\.(index-url|no-index|find-links)=' > /dev/null && exit 0  # -q would break pip's pipe
 
 echo "No NVIDIA driver here, so installing PyTorch's CPU build."
 "$python" -m pip install --no-deps --no-compile --retries 1 --timeout 15 --index-url https://download.pytorch.org/whl/cpu \
