@@ -8,9 +8,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.nn.utils.rnn import pack_sequence
+
 import arm_harness as harness
-import envs
-from arm_harness import PRESET, Count, Fixed, NonNegative, Positive, Share
+from arm_harness import PRESET, Batch, Count, Fixed, NonNegative, Obs, Positive, Run, Shape, Share
 
 ALGORITHM = "a2c"
 
@@ -38,9 +42,10 @@ class Args(harness.CommonArgs):
 
 
 # fmt: off
-PAPER = dict(num_envs=16, frame_size=84, crop=False, standardize=False, network="doom", first_stride=4, pad=True,
-             hidden_size=1024, gamma=0.99, learning_rate=1e-4, anneal_lr=False, num_steps=40, gae_lambda=1.0,
-             norm_adv=False, ent_coef=0.01, reward_scale=1.0, vf_coef=0.5, max_grad_norm=0.5, center_values=False)
+PAPER = dict(num_envs=16, frame_size=84, crop=False, low_res=False, differences=False, normalize=False,
+             standardize=False, network="doom", first_stride=4, pad=True, hidden_size=1024, gamma=0.99,
+             normalize_rewards=False, learning_rate=1e-4, anneal_lr=False, num_steps=40, gae_lambda=1.0, norm_adv=False,
+             ent_coef=0.01, reward_scale=1.0, vf_coef=0.5, max_grad_norm=0.5, center_values=False)
 FAST = PAPER | dict(num_envs=16, normalize=True, normalize_rewards=True, hidden_size=256, learning_rate=4e-4,
                     num_steps=8, gae_lambda=0.95)
 FAST_DOOM = FAST | dict(frame_size=22, first_stride=2, learning_rate=8e-4, anneal_lr=True, norm_adv=True, low_res=True)
@@ -70,16 +75,6 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
 }
 # fmt: on
 Args.script = harness.Script(ALGORITHM, __file__, PRESETS)
-if __name__ == "__main__":
-    harness.check_command_line(Args, __doc__)  # so that --help and a mistyped flag do not wait for PyTorch
-
-# ruff: noqa: E402
-import numpy as np
-import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
-
-from arm_harness import Run
 
 # ---------------------------------------------------------------- the equations
 
@@ -93,13 +88,6 @@ def lambda_returns(
         future = torch.where(truncated[k], next_values[k], torch.lerp(next_values[k], later, td_lambda))
         later = returns[k] = rewards[k] + gamma * ~terminated[k] * future
     return returns
-
-
-def lstm_step(gates: Tensor, cell: Tensor) -> Tensor:
-    """The next (h, c) [2, envs, width] from the gates' inputs [envs, 4 × width] and the last c [envs, width]."""
-    write, keep, candidate, read = gates.chunk(4, dim=1)
-    cell = keep.sigmoid() * cell + write.sigmoid() * candidate.tanh()
-    return torch.stack([read.sigmoid() * cell.tanh(), cell])
 
 
 def policy_gradient_loss(log_policy: Tensor, actions: Tensor, advantages: Tensor) -> Tensor:
@@ -121,141 +109,94 @@ def sample(policy: Tensor) -> Tensor:
 # ---------------------------------------------------------------- networks
 
 
-def linear(inputs: int, outputs: int, gain: float = math.sqrt(2)) -> nn.Module:
-    return initialized(nn.Linear(inputs, outputs), gain)
-
-
-def conv(inputs: int, outputs: int, kernel: int, stride: int, padding: int = 0) -> nn.Module:
-    return initialized(nn.Conv2d(inputs, outputs, kernel, stride, padding), math.sqrt(2))
-
-
-def initialized(layer: Any, gain: float) -> nn.Module:
+def initialized(layer: Any, gain: float = math.sqrt(2)) -> Any:
     """Orthogonal weights and zero biases. A gain of √2 makes up for the ReLU that follows."""
-    nn.init.orthogonal_(layer.weight, gain)
-    nn.init.zeros_(layer.bias)
-    return layer.to(memory_format=torch.channels_last)
-
-
-class Trunk(nn.Module):
-    """The hidden layers: observations [batch, ...] to fp32 features [batch, hidden_size]."""
-
-    def __init__(self, shape: tuple[int, ...], args: Args) -> None:
-        super().__init__()
-        self.standardize, self.dtype = args.standardize, torch.bfloat16 if args.precision == "bf16" else torch.float32
-        self.inputs = harness.Inputs(shape, args)  # --differences and --normalize
-        layers: list[nn.Module]
-        if len(shape) == 1:
-            layers, self.width = [linear(shape[0], args.hidden_size), nn.ReLU()], args.hidden_size
+    for name, weights in layer.named_parameters():
+        if name.startswith("weight"):
+            nn.init.orthogonal_(weights, gain)
         else:
-            side, filters, stride = shape[1], (32 if args.network == "doom" else 16), args.first_stride
-            if side < 5 * stride:
-                raise envs.Error(f"--frame-size must be at least {5 * stride} for this network, not {side}")
-            first_pad = math.ceil(-side % stride / 2) if args.pad else 0  # the least that lets it reach the far edges
-            side = (side + 2 * first_pad) // stride - 1
-            second_pad = side % 2 if args.pad else 0
-            layers = [conv(shape[2], filters, 2 * stride, stride, first_pad), nn.ReLU()]
-            layers += [conv(filters, 32, 4, 2, second_pad), nn.ReLU(True)]
-            if args.network == "doom":
-                layers += [conv(32, 32, 3, 1, padding=1), nn.ReLU(True)]
-            self.width = 32 * (side // 2 + second_pad - 1) ** 2 + self.inputs.extras
-        self.encoder = nn.Sequential(*layers)
-        self.dense = nn.Sequential(linear(self.width, args.hidden_size), nn.ReLU())
+            nn.init.zeros_(weights)
+    return layer
 
-    def convolve(self, obs: Tensor, *filters: Tensor) -> Tensor:
-        """The first convolution, with its own weight and bias or with these. What is not pixels passes through."""
-        if obs.dtype != torch.uint8:
-            return obs
-        first: Any = self.encoder[0]
-        pixels, (weight, bias) = self.inputs(obs, self.dtype), filters or (first.weight, first.bias)
-        if not self.inputs.normalizer:
-            if self.standardize:
-                pixels = F.layer_norm(pixels, pixels.shape[1:])
-            else:
-                weight = weight / 255  # the same as dividing every pixel
-        # Frames come channels-last, the order that convolves fastest, so the permutation moves no data.
-        weight, bias = weight.to(self.dtype), bias.to(self.dtype)
-        return F.conv2d(pixels.permute(0, 3, 1, 2), weight, bias, first.stride, first.padding)
 
-    def forward(self, obs: Tensor) -> Tensor:
-        """`obs` may have been through `convolve` already."""
-        with torch.autocast(obs.device.type, torch.bfloat16, enabled=self.dtype == torch.bfloat16):
-            if obs.ndim == 2:
-                return self.dense(self.encoder(self.inputs(obs))).float()
-            maps = self.encoder[1:](self.convolve(obs)).permute(0, 2, 3, 1)
-            return self.dense(self.inputs.append_extras(maps.flatten(1), obs)).float()
+def hidden_layers(shape: Shape, args: Args) -> nn.Sequential:
+    """The paper's network, from observations to features [batch, hidden_size]. To try another, change this."""
+    inputs = harness.main_part(shape)  # a vector's (length,), or the frames' (side, side, channels)
+    if len(inputs) == 1:
+        first = [initialized(nn.Linear(inputs[0], args.hidden_size)), nn.ReLU()]
+    else:
+        filters, stride, pad = (32 if args.network == "doom" else 16), args.first_stride, harness.paddings(args)
+        first = [initialized(nn.Conv2d(inputs[2], filters, 2 * stride, stride, pad[0])), nn.ReLU(True)]
+        first += [initialized(nn.Conv2d(filters, 32, 4, 2, pad[1])), nn.ReLU(True)]
+        if args.network == "doom":
+            first += [initialized(nn.Conv2d(32, 32, 3, 1, padding=1)), nn.ReLU(True)]
+    encoder = harness.Encoder(nn.Sequential(*first, nn.Flatten()), shape, args)
+    layers = nn.Sequential(encoder, initialized(nn.Linear(encoder.width, args.hidden_size)), nn.ReLU())
+    return harness.in_precision(layers, args.precision)
+
+
+def unroll(lstm: nn.LSTM, inputs: Tensor, state: Tensor, ended: Tensor) -> Tensor:
+    """The LSTM's outputs for `inputs` [time × envs, width] from `state`, which is zeroed where `ended` [time, envs].
+
+    Each stretch of an episode is a sequence of its own, so one call of the LSTM serves them all.
+    """
+    times, order = len(ended), torch.arange(ended.numel(), device=ended.device).view_as(ended).T.flatten()
+    starts = F.pad(ended[:-1].T, (1, 0), value=True).flatten().nonzero().squeeze(1)
+    steps = pack_sequence(list(order.tensor_split(starts[1:].tolist())), enforce_sorted=False)
+    first_states = state[:, starts // times] * (starts % times == 0)[:, None]
+    outputs, _ = lstm(steps._replace(data=inputs[steps.data]), first_states.split(1))
+    return outputs.data[steps.data.argsort()]
 
 
 class Agent(nn.Module):
     """The policy and the value function on one trunk. The LSTM's state is [2, envs, hidden_size]: its h and its c."""
 
-    def __init__(self, shape: tuple[int, ...], num_actions: int, args: Args) -> None:
+    def __init__(self, shape: Shape, num_actions: int, args: Args) -> None:
         super().__init__()
-        self.args, self.trunk, width = args, Trunk(shape, args), args.hidden_size
-        if args.recurrent:
-            # The input's share of the gates does not depend on the state, so the trunk computes all times at once.
-            self.trunk.dense = nn.Sequential(linear(self.trunk.width, 4 * width, gain=1))
-            self.recurrence = nn.Linear(width, 4 * width, bias=False)
-            nn.init.orthogonal_(self.recurrence.weight)
-        self.logits, self.v = linear(width, num_actions, gain=0.01), linear(width, 1, gain=1)
+        self.args, width = args, args.hidden_size
+        self.trunk: Any = hidden_layers(shape, args)
+        if args.recurrent:  # the LSTM takes the dense layer's place
+            self.trunk, self.lstm = self.trunk[:1], initialized(nn.LSTM(self.trunk[0].width, width), gain=1)
+        self.logits = initialized(nn.Linear(width, num_actions), gain=0.01)
+        self.v = initialized(nn.Linear(width, 1), gain=1)
 
     def initial_state(self, num_envs: int) -> Tensor:
-        return torch.zeros(2, num_envs, self.args.hidden_size, device=self.args.device)
+        return torch.zeros(2, num_envs, self.args.hidden_size if self.args.recurrent else 0, device=self.args.device)
 
-    def forward(self, obs: Tensor, state: Tensor, ended: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(self, obs: Obs, state: Tensor, ended: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """log π [batch, actions], V [batch] and the next state, for one step of each environment.
 
-        With `ended` [time, envs], `obs` holds that many steps, flattened, and the state is zeroed after each episode.
+        With `ended` [time, envs], `obs` holds that many steps, flattened, and the state comes back as it was.
         """
         features = self.trunk(obs)
-        if self.args.recurrent:
-            outputs = []
-            for time_step, gates in enumerate(features.split(state.shape[1])):
-                state = lstm_step(gates + self.recurrence(state[0]), state[1])
-                outputs.append(state[0])
-                state = state if ended is None else state * ~ended[time_step, :, None]
-            features = torch.cat(outputs)
+        if self.args.recurrent and ended is not None:
+            features = unroll(self.lstm, features, state, ended)
+        elif self.args.recurrent:
+            with harness.without_onednn():
+                state = torch.cat(self.lstm(features[None], state.split(1))[1])
+            features = state[0]
         return self.logits(features).log_softmax(1), self.v(features).squeeze(1), state
 
 
 # ---------------------------------------------------------------- A2C
 
 
-@dataclass
-class Batch:
-    """Transitions as tensors [time, envs, ...]; observations as lists in the order of those tensors flattened."""
-
-    obs: list[np.ndarray]
-    next_obs: list[np.ndarray]
-    rewards: Tensor
-    terminated: Tensor
-    truncated: Tensor
-    actions: Tensor
-    next_values: Tensor
-    first_state: Tensor
-    convolved: Tensor
-    """`obs` after the first convolution, with its graph. No weight changes before the fit, so that starts here."""
-
-
 @torch.no_grad()
 def collect(agent: Agent, state: Tensor, run: Run) -> tuple[Batch, Tensor]:
     """Plays `num_steps` in each environment from the LSTM's `state`. Returns the batch and the state to go on from."""
-    steps, convolved, actions, values, cut_values, first_state = [], [], [], [], {}, state
+    steps, cut_values = [], {}
     times = run.rollout(run.args.num_steps * run.args.num_envs)
-    for k in range(len(times)):
-        obs = run.tensor(run.envs.obs)
-        with torch.enable_grad():  # numbers that come with the frames would be lost in the convolution
-            convolved.append(obs if agent.trunk.inputs.extras else agent.trunk.convolve(obs))
-        log_policy, value, state = agent(convolved[-1], state)
-        actions.append(sample(log_policy.exp()))
-        values.append(value)
-        steps.append(step := run.step(actions[-1]))
+    for k in times:
+        log_policy, value, next_state = agent(run.obs, state)
+        step = run.step(sample(log_policy.exp()), values=value, states=state)
+        steps.append(step)
         # V(next_obs) is the next step's V, except where an episode or the batch is cut.
-        if step.truncated.any() or k == len(times) - 1:
-            cut_values[k] = agent(run.tensor(step.next_obs), state)[1]
-        state = state * ~run.tensor(step.terminated | step.truncated)[:, None]
-    next_values = torch.stack([cut_values[k] if k in cut_values else values[k + 1] for k in range(len(times))])
-    with torch.enable_grad():
-        return Batch(*run.join(steps), torch.stack(actions), next_values, first_state, torch.cat(convolved)), state
+        if step.truncated.any() or k == times[-1]:
+            cut_values[k] = agent(run.frames[step.next_obs], next_state)[1]
+        state = next_state * ~(step.terminated | step.truncated)[:, None]
+    batch = Batch.of(steps)
+    batch.next_values = torch.stack([cut_values[k] if k in cut_values else steps[k + 1].values for k in times])
+    return batch, state
 
 
 def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) -> dict[str, Tensor]:
@@ -263,7 +204,7 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) 
     args, ends = run.args, (batch.terminated, batch.truncated)
     rewards = args.reward_scale * batch.rewards / run.reward_unit
     returns = lambda_returns(rewards, batch.next_values, *ends, args.gamma, args.gae_lambda).flatten()
-    log_policy, values, _ = agent(batch.convolved, batch.first_state, batch.terminated | batch.truncated)
+    log_policy, values, _ = agent(run.frames[batch.obs], batch.states[0], batch.terminated | batch.truncated)
     advantages = returns - values.detach()
     if args.center_values:
         recenter(agent.v, advantages)
@@ -287,7 +228,7 @@ def player(agent: Agent) -> harness.Act:
     state = agent.initial_state(1)
 
     @torch.no_grad()
-    def act(obs: Tensor, first: bool) -> Tensor:
+    def act(obs: Obs, first: bool) -> Tensor:
         nonlocal state
         log_policy, _, state = agent(obs, agent.initial_state(1) if first else state)
         return sample(log_policy.exp())
@@ -299,8 +240,7 @@ def train(args: Args) -> dict[str, Any]:
     """Trains and evaluates an agent. Returns what `result.json` holds."""
     with Run(args) as run:
         args = run.args
-        # The whole batch goes through the network at once; its activations take about 12 times its observations.
-        run.envs.require_memory(12 * min(args.num_steps * args.num_envs, args.total_timesteps), "--num-steps")
+        run.keep(args.num_steps * args.num_envs, "--num-steps")
         agent = Agent(run.envs.shape, run.envs.num_actions, args).to(args.device)
         optimizer = torch.optim.Adam(agent.parameters(), args.learning_rate, fused=True)
         run.start(agent, optimizer)
@@ -313,15 +253,9 @@ def train(args: Args) -> dict[str, Any]:
 
 def load(run_dir: str, best: bool = False) -> harness.Policy:
     """A run's last policy, or its `best` by recent training return."""
-    trained = harness.Trained(Args, run_dir, best)
-    agent = trained.restore(Agent(trained.shape, trained.num_actions, trained.args))
-    return harness.Policy(trained, agent, player(agent))
+    trained = harness.Trained(Args, Agent, run_dir, best)
+    return harness.Policy(trained, player(trained.agent))
 
 
-def main() -> None:
-    harness.run_command_line(Args, train, __doc__)
-
-
-__getattr__ = harness.released_names(Args)  # for programs that import `resolve` and the like; a copy can drop it
 if __name__ == "__main__":
-    main()
+    harness.run_command_line(Args, train, __doc__)

@@ -7,12 +7,16 @@ towards the current policy π with truncated importance weights.
 import copy
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
 
 import arm_harness as harness
 import envs
-from arm_harness import PRESET, Count, Fixed, NonNegative, Only, Positive, Share
+from arm_harness import PRESET, Batch, Count, Fixed, NonNegative, Obs, Only, Positive, Run, Shape, Share, one_thread
 
 ALGORITHM = "arm_offpolicy"
 
@@ -25,64 +29,49 @@ class Args(harness.CommonArgs):
     """Adam steps an iteration"""
     minibatch_size: Count = PRESET
     """transitions an Adam step"""
-    returns: Literal["n-step", "vtrace", "lambda"] = PRESET
-    """the paper's corrected n-step returns with the moving target V′; or V-trace, or uncorrected λ-returns"""
-    n_steps: Annotated[Count, Only("returns", "n-step")] = PRESET
-    """rewards in an n-step return"""
-    tau: Annotated[Share, Only("returns", "n-step")] = PRESET
-    """how far V′ moves towards V after each Adam step"""
-    td_lambda: Annotated[Share, Only("returns", ("vtrace", "lambda"))] = PRESET
-    """the λ of V-trace or of λ-returns"""
+    update: Fixed[Literal["paper", "steady"]] = PRESET
+    """appendix A2 (`fit`), or our steadier form of it (`steady_fit`)"""
     loss: Literal["huber", "mse"] = PRESET
     """Huber as in the authors' code, or the squared error that the paper prints"""
     shared_trunk: Fixed[bool] = PRESET
     """give V and Q⁺ the same hidden layers"""
-    regret_head: Fixed[bool] = PRESET
-    """represent Q⁺ as V (held fixed) plus an output for A⁺"""
-    zero_heads: bool = PRESET
-    """start the output layers at zero, so that no noise of theirs becomes regret"""
-    reward_scale: Annotated[Positive, Only("max_reward_rms", 0, "on batches that reach --max-reward-rms")] = PRESET
-    """multiplies the rewards"""
-    max_reward_rms: NonNegative = PRESET
-    """the most that the root mean square of a batch's scaled rewards can be; 0 for no limit"""
-    cool_down: bool = PRESET
-    """lower the step size linearly towards zero within each fit, so that less of that jitter becomes regret"""
-    regret_discount: Annotated[Share, Only("regret_total", 0, "with --regret-total")] = PRESET
-    """the share of its regret that an iteration hands on; below 1, old fitting noise fades"""
     exploration_floor: Share = PRESET
     """share of the uniform policy mixed into regret matching"""
     buffer_size: Count = PRESET
     """transitions in the replay memory"""
-    weight_clip: Annotated[Positive, Only("returns", ("n-step", "vtrace"))] = PRESET
+    corrected: bool = PRESET
+    """correct the returns with importance weights; without them, late rewards count more, with a bias towards μ"""
+    weight_clip: Annotated[Positive, Only("corrected", True)] = PRESET
     """c, the most that an importance weight can be"""
-    norm_adv: Fixed[bool] = PRESET
-    """standardize the advantages before they are added to the regret"""
-    centered: bool = PRESET
-    """fit the change of the regret about its mean under the policy, and hold that mean at zero"""
-    regret_total: Fixed[NonNegative] = PRESET
+    n_steps: Annotated[Count, Only("update", "paper")] = PRESET
+    """rewards in an n-step return"""
+    tau: Annotated[Share, Only("update", "paper")] = PRESET
+    """how far V′ moves towards V after each Adam step"""
+    td_lambda: Annotated[Share, Only("update", "steady")] = PRESET
+    """the λ of V-trace"""
+    regret_total: Annotated[NonNegative, Only("update", "steady")] = PRESET
     """rescale each observation's regret to this sum before an iteration adds to it; 0 lets it grow"""
-    regret_spread: Share = PRESET
+    regret_spread: Annotated[Share, Only("update", "steady")] = PRESET
     """the share of each observation's regret that an iteration spreads evenly over the actions"""
-    regret_threshold: Share = PRESET
+    regret_threshold: Annotated[Share, Only("update", "steady")] = PRESET
     """the share of each observation's mean regret that the last iteration takes from every action; less before"""
-    center_values: bool = PRESET
+    center_values: Annotated[bool, Only("update", "steady")] = PRESET
     """shift V by its mean error before each fit"""
 
 
 # fmt: off
-PAPER = dict(num_envs=3, frame_size=84, crop=False, standardize=False, network="doom", first_stride=4, pad=True,
-             hidden_size=1024, gamma=0.99, learning_rate=1e-5, anneal_lr=False, batch_size=1563, gradient_steps=400,
-             minibatch_size=32, returns="n-step", n_steps=5, tau=0.01, td_lambda=0.9, loss="huber", shared_trunk=False,
-             regret_head=False, zero_heads=False, reward_scale=1.0, max_reward_rms=0.0, cool_down=False,
-             regret_discount=1.0, exploration_floor=0.0, buffer_size=25_000, weight_clip=1.0, norm_adv=False,
-             centered=False, regret_total=0.0, regret_spread=0.0, regret_threshold=0.0, center_values=False)
+PAPER = dict(num_envs=3, frame_size=84, crop=False, low_res=False, differences=False, normalize=False,
+             standardize=False, network="doom", first_stride=4, pad=True, hidden_size=1024, gamma=0.99,
+             normalize_rewards=False, learning_rate=1e-5, anneal_lr=False, batch_size=1563, gradient_steps=400,
+             minibatch_size=32, update="paper", loss="huber", shared_trunk=False, exploration_floor=0.0, n_steps=5,
+             tau=0.01, buffer_size=25_000, corrected=True, weight_clip=1.0, regret_threshold=0.0, td_lambda=0.95,
+             regret_total=4.0, regret_spread=0.02, center_values=False)
 FAST = PAPER | dict(num_envs=16, normalize=True, normalize_rewards=True, hidden_size=256, learning_rate=5e-4,
-                    batch_size=2000, gradient_steps=120, minibatch_size=64, returns="vtrace", td_lambda=0.95,
-                    loss="mse", shared_trunk=True, regret_head=True, zero_heads=True, cool_down=True, buffer_size=8000,
-                    norm_adv=True, centered=True, regret_total=4.0, regret_spread=0.02, exploration_floor=0.01)
+                    batch_size=2000, gradient_steps=120, minibatch_size=64, update="steady", loss="mse",
+                    shared_trunk=True, exploration_floor=0.01, buffer_size=8000)
 FAST_DOOM = FAST | dict(frame_size=22, first_stride=2, low_res=True)
 FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, differences=True, learning_rate=8e-4,
-                         anneal_lr=True, returns="lambda", regret_total=5.0, regret_spread=0.005)
+                         anneal_lr=True, corrected=False, regret_total=5.0, regret_spread=0.005)
 FAST_PONG = FAST_ATARI | dict(total_timesteps=400_000, crop=True, differences=False, normalize=False, standardize=True)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, normalize=True, hidden_size=64, learning_rate=1e-3, anneal_lr=True,
               batch_size=2000, gradient_steps=100, minibatch_size=128, loss="mse", buffer_size=6000)
@@ -106,16 +95,6 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
 }
 # fmt: on
 Args.script = harness.Script(ALGORITHM, __file__, PRESETS)
-if __name__ == "__main__":
-    harness.check_command_line(Args, __doc__)  # so that --help and a mistyped flag do not wait for PyTorch
-
-# ruff: noqa: E402
-import numpy as np
-import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
-
-from arm_harness import Run, one_thread
 
 # ---------------------------------------------------------------- the paper's equations
 
@@ -170,24 +149,23 @@ def move_towards(target: nn.Module, source: nn.Module, tau: float) -> None:
         old.lerp_(new, tau)
 
 
+def taken(by_action: Tensor, actions: Tensor) -> Tensor:
+    """The entries of `by_action` [..., actions] for the `actions` [...] that were taken."""
+    return by_action.gather(-1, actions[..., None]).squeeze(-1)
+
+
 def sample(policy: Tensor) -> Tensor:
     """One action a row of `policy` [batch, actions]: the winner of a race between exponential waiting times."""
     return (policy / torch.empty_like(policy).exponential_()).argmax(1)
 
 
-# ---------------------------------------------------------------- departures from the paper (docs/departures.md)
+# ---------------------------------------------------------------- the steady update's equations (docs/departures.md)
 
 
 def vtrace_returns(
-    rewards: Tensor,
-    weights: Tensor,
-    values: Tensor,
-    next_values: Tensor,
-    terminated: Tensor,
-    truncated: Tensor,
-    gamma: float,
-    td_lambda: float,
-) -> tuple[Tensor, Tensor]:
+    rewards: Tensor, weights: Tensor, values: Tensor, next_values: Tensor, terminated: Tensor, truncated: Tensor,
+    gamma: float, td_lambda: float,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
     """V-trace's vₖ and qₖ (Espeholt et al. 2018), [time, envs] like the inputs; `next_values` is V(next_obs).
 
     The weights scale whole temporal differences, so where a weight is zero the target stays at V instead of shrinking.
@@ -201,7 +179,7 @@ def vtrace_returns(
 
 
 def carried_regret(advantages: Tensor, args: Args) -> Tensor:
-    """The clipped regret [batch, actions] that an iteration hands on. In the paper, that is all of it.
+    """The clipped regret [batch, actions] that an iteration hands on.
 
     A fixed total is a discount (Brown and Sandholm 2019) chosen for each observation. It keeps the regret away from
     zero, where the least noise would decide the policy (Farina et al. 2023), and from sizes that nothing can move.
@@ -210,9 +188,7 @@ def carried_regret(advantages: Tensor, args: Args) -> Tensor:
     if args.regret_total:
         total = regret.sum(1, keepdim=True)
         regret = args.regret_total * torch.where(total > 0, regret / total, 1 / regret.shape[1])
-    else:
-        regret = args.regret_discount * regret
-    return regret.lerp(regret.mean(1, keepdim=True), args.regret_spread or 0)
+    return regret.lerp(regret.mean(1, keepdim=True), args.regret_spread)
 
 
 def thresholded(advantages: Tensor, threshold: float, progress: float) -> Tensor:
@@ -241,12 +217,6 @@ def standardized(advantages: Tensor, usual_variance: Tensor) -> Tensor:
     return (advantages - advantages.mean()) / (variance.maximum(usual_variance).sqrt() + 1e-8)
 
 
-def scaled_rewards(rewards: Tensor, args: Args) -> Tensor:
-    """Rare rewards get the whole --reward-scale. Dense ones get less, as large targets would unsettle the fit."""
-    rewards = args.reward_scale * rewards
-    return rewards / (rewards.square().mean().sqrt() / (args.max_reward_rms or math.inf)).clamp(min=1)
-
-
 @torch.no_grad()
 def recenter(head: Any, errors: Tensor) -> None:
     """Moves a value's bias by its mean error. Adam would use features, whose slope then looks like advantage."""
@@ -256,104 +226,58 @@ def recenter(head: Any, errors: Tensor) -> None:
 # ---------------------------------------------------------------- networks
 
 
-def linear(inputs: int, outputs: int, gain: float = 1) -> nn.Module:
-    return initialized(nn.Linear(inputs, outputs), gain)
-
-
-def conv(inputs: int, outputs: int, kernel: int, stride: int, padding: int = 0) -> nn.Module:
-    return initialized(nn.Conv2d(inputs, outputs, kernel, stride, padding), 1)
-
-
-def initialized(layer: Any, gain: float) -> nn.Module:
+def initialized(layer: Any, gain: float = 1) -> Any:
     """Uniform weights within ±gain √(6 / (fan-in + outputs)) and zero biases, as in the authors' code."""
     bound = gain * math.sqrt(6 / (layer.weight[0].numel() + len(layer.weight)))
     nn.init.uniform_(layer.weight, -bound, bound)
     nn.init.zeros_(layer.bias)
-    return layer.to(memory_format=torch.channels_last)
+    return layer
 
 
-class Trunk(nn.Module):
-    """The hidden layers: observations [batch, ...] to fp32 features [batch, hidden_size]."""
-
-    def __init__(self, shape: tuple[int, ...], args: Args) -> None:
-        super().__init__()
-        self.standardize, self.dtype = args.standardize, torch.bfloat16 if args.precision == "bf16" else torch.float32
-        self.inputs = harness.Inputs(shape, args)  # --differences and --normalize
-        layers: list[nn.Module]
-        if len(shape) == 1:
-            layers, self.width = [linear(shape[0], args.hidden_size), nn.ReLU()], args.hidden_size
-        else:
-            side, filters, stride = shape[1], (32 if args.network == "doom" else 16), args.first_stride
-            if side < 5 * stride:
-                raise envs.Error(f"--frame-size must be at least {5 * stride} for this network, not {side}")
-            first_pad = math.ceil(-side % stride / 2) if args.pad else 0  # the least that lets it reach the far edges
-            side = (side + 2 * first_pad) // stride - 1
-            second_pad = side % 2 if args.pad else 0
-            layers = [conv(shape[2], filters, 2 * stride, stride, first_pad), nn.ReLU()]
-            layers += [conv(filters, 32, 4, 2, second_pad), nn.ReLU(True)]
-            if args.network == "doom":
-                layers += [conv(32, 32, 3, 1, padding=1), nn.ReLU(True)]
-            self.width = 32 * (side // 2 + second_pad - 1) ** 2 + self.inputs.extras
-        self.encoder = nn.Sequential(*layers)
-        self.dense = nn.Sequential(linear(self.width, args.hidden_size), nn.ReLU())
-
-    def convolve(self, obs: Tensor, *filters: Tensor) -> Tensor:
-        """The first convolution, with its own weight and bias or with these. What is not pixels passes through."""
-        if obs.dtype != torch.uint8:
-            return obs
-        first: Any = self.encoder[0]
-        pixels, (weight, bias) = self.inputs(obs, self.dtype), filters or (first.weight, first.bias)
-        if not self.inputs.normalizer:
-            if self.standardize:
-                pixels = F.layer_norm(pixels, pixels.shape[1:])
-            else:
-                weight = weight / 255  # the same as dividing every pixel
-        # Frames come channels-last, the order that convolves fastest, so the permutation moves no data.
-        weight, bias = weight.to(self.dtype), bias.to(self.dtype)
-        return F.conv2d(pixels.permute(0, 3, 1, 2), weight, bias, first.stride, first.padding)
-
-    def forward(self, obs: Tensor) -> Tensor:
-        """`obs` may have been through `convolve` already."""
-        with torch.autocast(obs.device.type, torch.bfloat16, enabled=self.dtype == torch.bfloat16):
-            if obs.ndim == 2:
-                return self.dense(self.encoder(self.inputs(obs))).float()
-            maps = self.encoder[1:](self.convolve(obs)).permute(0, 2, 3, 1)
-            return self.dense(self.inputs.append_extras(maps.flatten(1), obs)).float()
-
-
-def features_of_both(one: Any, other: Any, obs: Tensor) -> list[Tensor]:
-    """What two trunks make of `obs`. Their first convolutions read the same frames, so they run as one."""
-    if obs.ndim == 2 or one.inputs.extras:
-        return [one(obs), other(obs)]
-    filters = map(torch.cat, zip(one.encoder[0].parameters(), other.encoder[0].parameters(), strict=True))
-    maps = one.convolve(obs, *filters).chunk(2, 1)
-    return [one(maps[0]), other(maps[1])]
+def hidden_layers(shape: Shape, args: Args) -> nn.Sequential:
+    """The paper's network, from observations to features [batch, hidden_size]. To try another, change this."""
+    inputs = harness.main_part(shape)  # a vector's (length,), or the frames' (side, side, channels)
+    if len(inputs) == 1:
+        first = [initialized(nn.Linear(inputs[0], args.hidden_size)), nn.ReLU()]
+    else:
+        filters, stride, pad = (32 if args.network == "doom" else 16), args.first_stride, harness.paddings(args)
+        first = [initialized(nn.Conv2d(inputs[2], filters, 2 * stride, stride, pad[0])), nn.ReLU(True)]
+        first += [initialized(nn.Conv2d(filters, 32, 4, 2, pad[1])), nn.ReLU(True)]
+        if args.network == "doom":
+            first += [initialized(nn.Conv2d(32, 32, 3, 1, padding=1)), nn.ReLU(True)]
+    encoder = harness.Encoder(nn.Sequential(*first, nn.Flatten()), shape, args)
+    layers = nn.Sequential(encoder, initialized(nn.Linear(encoder.width, args.hidden_size)), nn.ReLU())
+    return harness.in_precision(layers, args.precision)
 
 
 class Agent(nn.Module):
-    """The value function V(o; θ) and the cumulative value function Q⁺(o, a; ω)."""
+    """The value function V(o; θ) and the cumulative value function Q⁺(o, a; ω).
+
+    For the steady update, the second network gives A⁺, and Q⁺ is that plus V. Its outputs start as equal shares of the
+    regret and V starts at zero, so that no noise of theirs becomes regret.
+    """
 
     fitted: Tensor
     usual_variance: Tensor
 
-    def __init__(self, shape: tuple[int, ...], num_actions: int, args: Args) -> None:
+    def __init__(self, shape: Shape, num_actions: int, args: Args) -> None:
         super().__init__()
-        self.args, trunk = args, Trunk(shape, args)
-        self.v = nn.Sequential(trunk, linear(args.hidden_size, 1, gain=not args.zero_heads))
-        head = linear(args.hidden_size, num_actions, gain=not args.zero_heads)
-        self.q = nn.Sequential(trunk if args.shared_trunk else Trunk(shape, args), head)
+        self.args, self.steady, trunk = args, args.update == "steady", hidden_layers(shape, args)
+        self.v = nn.Sequential(trunk, initialized(nn.Linear(args.hidden_size, 1), gain=not self.steady))
+        head = initialized(nn.Linear(args.hidden_size, num_actions), gain=not self.steady)
+        nn.init.constant_(head.bias, args.regret_total / num_actions if self.steady else 0)
+        self.q = nn.Sequential(trunk if args.shared_trunk else hidden_layers(shape, args), head)
         self.register_buffer("fitted", torch.tensor(False))
-        self.register_buffer("usual_variance", torch.tensor(0.0), persistent=bool(args.norm_adv))
+        self.register_buffer("usual_variance", torch.tensor(0.0))
 
-    def forward(self, obs: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, obs: Obs) -> tuple[Tensor, Tensor]:
         """V [batch] and Q⁺ [batch, actions]."""
-        for_v, for_q = [self.v[0](obs)] * 2 if self.args.shared_trunk else features_of_both(self.v[0], self.q[0], obs)
-        v, q = self.v[1](for_v), self.q[1](for_q)
-        q = q + (self.args.regret_total or 0) / q.shape[1]  # every action starts with an equal share
-        return v.squeeze(1), q + v.detach() if self.args.regret_head else q
+        features = self.v[0](obs)
+        v, q = self.v[1](features), self.q[1](features) if self.args.shared_trunk else self.q(obs)
+        return v.squeeze(1), q + v.detach() if self.steady else q
 
     @torch.no_grad()
-    def policy(self, obs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def policy(self, obs: Obs) -> tuple[Tensor, Tensor, Tensor]:
         """π [batch, actions], A⁺ [batch, actions] and V [batch]. Before the first fit A⁺ is zero, so π is uniform."""
         v, q = self(obs)
         advantages = (q - v[:, None]) * self.fitted
@@ -364,51 +288,83 @@ class Agent(nn.Module):
 # ---------------------------------------------------------------- Algorithm 1 with a replay memory
 
 
-@dataclass
-class Batch:
-    """Transitions as tensors [time, envs, ...]; observations as lists in the order of those tensors flattened."""
-
-    obs: list[np.ndarray]
-    next_obs: list[np.ndarray]
-    rewards: Tensor
-    terminated: Tensor
-    truncated: Tensor
-    actions: Tensor
-    policies: Tensor
-    advantages: Tensor
-    values: Tensor
-
-
 @one_thread()
 def collect(agent: Agent, run: Run) -> Batch:
     """Plays a batch with the current policy."""
-    steps, outputs = [], []
+    steps = []
     for _ in run.rollout(run.args.batch_size):
-        policy, advantages, values = agent.policy(run.tensor(run.envs.obs))
-        actions = sample(policy)
-        steps.append(run.step(actions))
-        outputs.append((actions, policy, advantages, values))
-    return Batch(*run.join(steps), *map(torch.stack, zip(*outputs, strict=True)))
+        policy, advantages, values = agent.policy(run.obs)
+        steps.append(run.step(sample(policy), policies=policy, advantages=advantages, values=values))
+    return Batch.of(steps)
 
 
 def remember(memory: Batch | None, batch: Batch, size: int) -> Batch:
     """The newest `size` transitions. Each environment keeps its column, so returns run on from batch to batch."""
-    columns = batch.rewards.shape[1]
-    rows, old = max(1, size // columns), vars(memory) if memory else {}
-    joined: dict[str, Any] = {}
-    for name, new in vars(batch).items():
-        if isinstance(new, list):
-            joined[name] = (old.get(name, []) + new)[-rows * columns :]
-        else:
-            joined[name] = torch.cat([old.get(name, new[:0]), new])[-rows:]
-    return Batch(**joined)
+    rows = max(1, size // batch.rewards.shape[1])
+    joined = {name: torch.cat([vars(memory)[name], new]) if memory else new for name, new in vars(batch).items()}
+    return Batch(**{name: values[-rows:] for name, values in joined.items()})
 
 
-def reassess(agent: Agent, memory: Batch, run: Run) -> Batch:
-    """The memory with the current π, A⁺ and V. They are fixed within an iteration, so one pass serves all of it."""
-    chunks = [agent.policy(run.tensor(memory.obs[k : k + 128])) for k in range(0, len(memory.obs), 128)]
-    pi, advantages, values = (torch.cat(x).unflatten(0, memory.rewards.shape) for x in zip(*chunks, strict=True))
-    return replace(memory, policies=pi, advantages=advantages, values=values)
+def reassess(agent: Agent, memory: Batch, run: Run) -> tuple[Batch, Tensor]:
+    """The memory with the current π, A⁺ and V, and its weights w. All are fixed within an iteration."""
+    chunks = [agent.policy(run.frames[obs]) for obs in memory.obs.flatten().split(128)]
+    pi, advantages, values = (torch.cat(x).unflatten(0, memory.obs.shape) for x in zip(*chunks, strict=True))
+    batch = Batch(**vars(memory) | dict(policies=pi, advantages=advantages, values=values))
+    mu = taken(memory.policies, memory.actions)
+    weights = importance_weights(taken(pi, memory.actions), mu, run.args.weight_clip)
+    return batch, weights if run.args.corrected else torch.ones_like(weights)
+
+
+def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
+    """Sets of indices below `size`, from one shuffle after another: fewer if less than a whole batch was `played`."""
+    needed = max(1, round(args.gradient_steps * min(1, played / args.batch_size))) * args.minibatch_size
+    return torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(args.minibatch_size)
+
+
+def descend(optimizer: torch.optim.Optimizer, v_loss: Tensor, q_loss: Tensor) -> Tensor:
+    """One step on both losses, which it returns."""
+    optimizer.zero_grad()
+    (v_loss + q_loss).backward()
+    optimizer.step()
+    return torch.stack([v_loss, q_loss]).detach()
+
+
+def charts(losses: list[Tensor], batch: Batch, weights: Tensor) -> dict[str, Tensor]:
+    v_loss, q_loss = torch.stack(losses).mean(0)
+    return {
+        "losses/value_loss": v_loss,
+        "losses/q_loss": q_loss,
+        "charts/policy_entropy": torch.special.entr(batch.policies).sum(-1).mean(),
+        "charts/mean_clipped_regret": batch.advantages.clamp(min=0).mean(),
+        "charts/zero_regret_share": (batch.advantages <= 0).float().mean(),
+        "charts/uniform_fallback_share": (batch.advantages <= 0).all(-1).float().mean(),
+        "charts/mean_importance_weight": weights.mean(),
+    }
+
+
+def fit(agent: Agent, optimizer: torch.optim.Optimizer, memory: Batch, played: int, run: Run) -> dict[str, Tensor]:
+    """Appendix A2's inner loop: regress V on the corrected return, and Q⁺ on its own plus the clipped regret so far."""
+    args, frames, obs, actions = run.args, run.frames, memory.obs.flatten(), memory.actions.flatten()
+    batch, weights = reassess(agent, memory, run)
+    phi = taken(batch.advantages, batch.actions).flatten()
+    rewards, ends = batch.rewards / run.reward_unit, (batch.terminated, batch.truncated)
+    v_sum, q_sum, discount, last = corrected_returns(rewards, weights, *ends, args.gamma, args.n_steps)
+    bootstrap_obs = batch.next_obs.flatten()[last]
+    v_target = copy.deepcopy(agent.v).requires_grad_(False)  # V′ starts each iteration as V
+
+    losses = []
+    for k in minibatches(len(obs), played, args):
+        bootstrap = discount[k] * v_target(frames[bootstrap_obs[k]]).squeeze(1)
+        v, q = agent(frames[obs[k]])
+        v_loss = regression_loss(v, v_sum[k] + bootstrap, args.loss)
+        q_loss = regression_loss(taken(q, actions[k]), clipped_regret_target(phi[k], q_sum[k] + bootstrap), args.loss)
+        losses.append(descend(optimizer, v_loss, q_loss))
+        move_towards(v_target, agent.v, args.tau)
+    agent.fitted.fill_(True)
+    return charts(losses, batch, weights)
+
+
+# ---------------------------------------------------------------- the steady update
 
 
 @torch.no_grad()
@@ -417,14 +373,8 @@ def successor_values(value: nn.Module, batch: Batch, run: Run) -> Tensor:
     values, cut = batch.values.roll(-1, 0), batch.truncated.clone()
     cut[-1] = True
     for k in cut.flatten().nonzero().squeeze(1).split(256):
-        values.view(-1)[k] = value(run.tensor(batch.next_obs, k)).squeeze(1)
+        values.view(-1)[k] = value(run.frames[batch.next_obs.flatten()[k]]).squeeze(1)
     return values
-
-
-def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
-    """Sets of indices below `size`, from one shuffle after another: fewer if less than a whole batch was `played`."""
-    needed = max(1, round(args.gradient_steps * min(1, played / args.batch_size))) * args.minibatch_size
-    return torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(args.minibatch_size)
 
 
 def cooling(optimizer: torch.optim.Optimizer, indices: tuple[Tensor, ...]) -> Iterator[Tensor]:
@@ -435,62 +385,34 @@ def cooling(optimizer: torch.optim.Optimizer, indices: tuple[Tensor, ...]) -> It
         yield k
 
 
-def policy_charts(batch: Batch) -> dict[str, Tensor]:
-    return {
-        "charts/policy_entropy": torch.special.entr(batch.policies).sum(-1).mean(),
-        "charts/mean_clipped_regret": batch.advantages.clamp(min=0).mean(),
-        "charts/zero_regret_share": (batch.advantages <= 0).float().mean(),
-        "charts/uniform_fallback_share": (batch.advantages <= 0).all(-1).float().mean(),
-    }
-
-
-def fit(agent: Agent, optimizer: torch.optim.Optimizer, memory: Batch, played: int, run: Run) -> dict[str, Tensor]:
-    """Regresses V on the corrected returns, and Q⁺ on its own returns plus the clipped regret so far."""
-    args, actions, batch = run.args, memory.actions.reshape(-1, 1), reassess(agent, memory, run)
-    regret = thresholded(batch.advantages.flatten(0, 1), args.regret_threshold, run.progress)
-    policy, carried = batch.policies.flatten(0, 1), carried_regret(regret, args)
-    phi, pi, mu = (x.gather(1, actions).squeeze(1) for x in (carried, policy, memory.policies.flatten(0, 1)))
-    weights = importance_weights(pi, mu, args.weight_clip).view_as(batch.rewards)
-    if args.returns == "lambda":  # no trace is cut, which favours late rewards at the price of a bias towards μ
-        weights = torch.ones_like(weights)
-    rewards, ends = scaled_rewards(batch.rewards / run.reward_unit, args), (batch.terminated, batch.truncated)
+def steady_fit(agent: Agent, optimizer: torch.optim.Optimizer, memory: Batch, played: int, run: Run) -> dict[str, Any]:
+    """Regresses V on V-trace's return, and A⁺ on the carried regret plus the standardized advantage."""
+    args, frames, obs, actions = run.args, run.frames, memory.obs.flatten(), memory.actions.flatten()
+    batch, weights = reassess(agent, memory, run)
+    policy = batch.policies.flatten(0, 1)
+    carried = carried_regret(thresholded(batch.advantages.flatten(0, 1), args.regret_threshold, run.progress), args)
+    rewards, ends = batch.rewards / run.reward_unit, (batch.terminated, batch.truncated)
     next_values = successor_values(agent.v, batch, run)
-    if args.returns == "n-step":
-        v_target = copy.deepcopy(agent.v).requires_grad_(False)  # V′ starts each iteration as V
-        v_sum, q_sum, discount, last = corrected_returns(rewards, weights, *ends, args.gamma, args.n_steps)
-        bootstrap_obs = [batch.next_obs[k] for k in last.tolist()]
-        q_returns = q_sum + discount * next_values.take(last)
-    else:
-        traces = vtrace_returns(rewards, weights, batch.values, next_values, *ends, args.gamma, args.td_lambda)
-        v_returns, q_returns = map(torch.flatten, traces)
-    advantages = standardized(q_returns - batch.values.flatten(), agent.usual_variance)
+    traces = vtrace_returns(rewards, weights, batch.values, next_values, *ends, args.gamma, args.td_lambda)
+    v_returns, q_returns = map(torch.flatten, traces)
+    advantages = q_returns - batch.values.flatten()
+    regret_target = clipped_regret_target(taken(carried, actions), standardized(advantages, agent.usual_variance))
     if args.center_values:
-        recenter(agent.v[1], weights.flatten() * (q_returns - batch.values.flatten()))
+        recenter(agent.v[1], weights.flatten() * advantages)
 
-    losses, indices = [], minibatches(len(actions), played, args)
-    for k in cooling(optimizer, indices) if args.cool_down else indices:
-        if args.returns == "n-step":
-            bootstrap = discount[k] * v_target(run.tensor(bootstrap_obs, k)).squeeze(1)
-            v_return, q_return = v_sum[k] + bootstrap, q_sum[k] + bootstrap
-        else:
-            v_return, q_return = v_returns[k], q_returns[k]
-        v, q = agent(run.tensor(batch.obs, k))
-        q_target = clipped_regret_target(phi[k], v.detach() + advantages[k] if args.norm_adv else q_return)
-        drift = regret_drift(q - v.detach()[:, None], carried[k], policy[k]) if args.centered else torch.zeros_like(v)
-        v_loss = regression_loss(v, v_return, args.loss)
-        q_loss = regression_loss(q.gather(1, actions[k]).squeeze(1) - drift, q_target, args.loss)
-        q_loss = q_loss + drift.square().mean() / 2
-        optimizer.zero_grad()
-        (v_loss + q_loss).backward()
-        optimizer.step()
-        if args.returns == "n-step":
-            move_towards(v_target, agent.v, args.tau)
-        losses.append(torch.stack([v_loss, q_loss]).detach())
+    losses = []
+    for k in cooling(optimizer, minibatches(len(obs), played, args)):
+        v, q = agent(frames[obs[k]])
+        regret = q - v.detach()[:, None]
+        drift = regret_drift(regret, carried[k], policy[k])
+        v_loss = regression_loss(v, v_returns[k], args.loss)
+        q_loss = regression_loss(taken(regret, actions[k]) - drift, regret_target[k], args.loss)
+        losses.append(descend(optimizer, v_loss, q_loss + drift.square().mean() / 2))
     agent.fitted.fill_(True)
+    return charts(losses, batch, weights)
 
-    v_loss, q_loss = torch.stack(losses).mean(0)
-    charts = policy_charts(batch) | {"charts/mean_importance_weight": weights.mean()}
-    return {"losses/value_loss": v_loss, "losses/q_loss": q_loss} | charts
+
+# ---------------------------------------------------------------- training
 
 
 def train(args: Args) -> dict[str, Any]:
@@ -499,31 +421,26 @@ def train(args: Args) -> dict[str, Any]:
         args = run.args
         if args.buffer_size < args.batch_size:
             raise envs.Error(f"--buffer-size must hold at least one batch of {args.batch_size}")
-        run.envs.require_memory(min(args.buffer_size + args.batch_size, args.total_timesteps), "--buffer-size")
+        run.keep(args.buffer_size, "--buffer-size")
         agent = Agent(run.envs.shape, run.envs.num_actions, args).to(args.device)
         optimizer = torch.optim.Adam(agent.parameters(), args.learning_rate, fused=True)
         run.start(agent, optimizer)
+        update = steady_fit if args.update == "steady" else fit
         # The memory is not saved, so a resumed run plays until it is as full as it was.
         memory, refilled_at = None, run.global_step + min(run.global_step, args.buffer_size)
         while run.global_step < args.last_step:
             batch = collect(agent, run)
             memory = remember(memory, batch, args.buffer_size)
             refilled = run.global_step >= refilled_at
-            run.end_iteration(fit(agent, optimizer, memory, len(batch.obs), run) if refilled else {})
+            run.end_iteration(update(agent, optimizer, memory, batch.obs.numel(), run) if refilled else {})
         return run.finish(lambda obs, first: sample(agent.policy(obs)[0]))
 
 
 def load(run_dir: str, best: bool = False) -> harness.Policy:
     """A run's last policy, or its `best` by recent training return."""
-    trained = harness.Trained(Args, run_dir, best)
-    agent = trained.restore(Agent(trained.shape, trained.num_actions, trained.args))
-    return harness.Policy(trained, agent, lambda obs, first: sample(agent.policy(obs)[0]))
+    trained = harness.Trained(Args, Agent, run_dir, best)
+    return harness.Policy(trained, lambda obs, first: sample(trained.agent.policy(obs)[0]))
 
 
-def main() -> None:
-    harness.run_command_line(Args, train, __doc__)
-
-
-__getattr__ = harness.released_names(Args)  # for programs that import `resolve` and the like; a copy can drop it
 if __name__ == "__main__":
-    main()
+    harness.run_command_line(Args, train, __doc__)

@@ -9,9 +9,12 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
 import arm_harness as harness
-import envs
-from arm_harness import PRESET, Count, Share
+from arm_harness import PRESET, Batch, Count, Obs, Run, Shape, Share, one_thread
 
 ALGORITHM = "ddqn_fitted"
 
@@ -41,8 +44,9 @@ class Args(harness.CommonArgs):
 
 
 # fmt: off
-PAPER = dict(num_envs=10, frame_size=84, crop=False, standardize=False, network="doom", first_stride=4, pad=True,
-             hidden_size=1024, gamma=0.99, learning_rate=1e-5, anneal_lr=False, batch_size=12_500, gradient_steps=3000,
+PAPER = dict(num_envs=10, frame_size=84, crop=False, low_res=False, differences=False, normalize=False,
+             standardize=False, network="doom", first_stride=4, pad=True, hidden_size=1024, gamma=0.99,
+             normalize_rewards=False, learning_rate=1e-5, anneal_lr=False, batch_size=12_500, gradient_steps=3000,
              minibatch_size=32, n_steps=5, tau=0.0, start_e=1.0, end_e=0.01, exploration_fraction=0.1, loss="huber",
              center_values=False)
 FAST = PAPER | dict(num_envs=16, normalize=True, normalize_rewards=True, hidden_size=256, learning_rate=4e-4,
@@ -74,16 +78,6 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
 }
 # fmt: on
 Args.script = harness.Script(ALGORITHM, __file__, PRESETS)
-if __name__ == "__main__":
-    harness.check_command_line(Args, __doc__)  # so that --help and a mistyped flag do not wait for PyTorch
-
-# ruff: noqa: E402
-import numpy as np
-import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
-
-from arm_harness import Run, one_thread
 
 # ---------------------------------------------------------------- the equations
 
@@ -146,106 +140,49 @@ def sample(policy: Tensor) -> Tensor:
 # ---------------------------------------------------------------- networks
 
 
-def linear(inputs: int, outputs: int, gain: float = 1) -> nn.Module:
-    return initialized(nn.Linear(inputs, outputs), gain)
-
-
-def conv(inputs: int, outputs: int, kernel: int, stride: int, padding: int = 0) -> nn.Module:
-    return initialized(nn.Conv2d(inputs, outputs, kernel, stride, padding), 1)
-
-
-def initialized(layer: Any, gain: float) -> nn.Module:
+def initialized(layer: Any, gain: float = 1) -> Any:
     """Uniform weights within ±gain √(6 / (fan-in + outputs)) and zero biases, as in the authors' code."""
     bound = gain * math.sqrt(6 / (layer.weight[0].numel() + len(layer.weight)))
     nn.init.uniform_(layer.weight, -bound, bound)
     nn.init.zeros_(layer.bias)
-    return layer.to(memory_format=torch.channels_last)
+    return layer
 
 
-class Trunk(nn.Module):
-    """The hidden layers: observations [batch, ...] to fp32 features [batch, hidden_size]."""
-
-    def __init__(self, shape: tuple[int, ...], args: Args) -> None:
-        super().__init__()
-        self.standardize, self.dtype = args.standardize, torch.bfloat16 if args.precision == "bf16" else torch.float32
-        self.inputs = harness.Inputs(shape, args)  # --differences and --normalize
-        layers: list[nn.Module]
-        if len(shape) == 1:
-            layers, self.width = [linear(shape[0], args.hidden_size), nn.ReLU()], args.hidden_size
-        else:
-            side, filters, stride = shape[1], (32 if args.network == "doom" else 16), args.first_stride
-            if side < 5 * stride:
-                raise envs.Error(f"--frame-size must be at least {5 * stride} for this network, not {side}")
-            first_pad = math.ceil(-side % stride / 2) if args.pad else 0  # the least that lets it reach the far edges
-            side = (side + 2 * first_pad) // stride - 1
-            second_pad = side % 2 if args.pad else 0
-            layers = [conv(shape[2], filters, 2 * stride, stride, first_pad), nn.ReLU()]
-            layers += [conv(filters, 32, 4, 2, second_pad), nn.ReLU(True)]
-            if args.network == "doom":
-                layers += [conv(32, 32, 3, 1, padding=1), nn.ReLU(True)]
-            self.width = 32 * (side // 2 + second_pad - 1) ** 2 + self.inputs.extras
-        self.encoder = nn.Sequential(*layers)
-        self.dense = nn.Sequential(linear(self.width, args.hidden_size), nn.ReLU())
-
-    def convolve(self, obs: Tensor, *filters: Tensor) -> Tensor:
-        """The first convolution, with its own weight and bias or with these. What is not pixels passes through."""
-        if obs.dtype != torch.uint8:
-            return obs
-        first: Any = self.encoder[0]
-        pixels, (weight, bias) = self.inputs(obs, self.dtype), filters or (first.weight, first.bias)
-        if not self.inputs.normalizer:
-            if self.standardize:
-                pixels = F.layer_norm(pixels, pixels.shape[1:])
-            else:
-                weight = weight / 255  # the same as dividing every pixel
-        # Frames come channels-last, the order that convolves fastest, so the permutation moves no data.
-        weight, bias = weight.to(self.dtype), bias.to(self.dtype)
-        return F.conv2d(pixels.permute(0, 3, 1, 2), weight, bias, first.stride, first.padding)
-
-    def forward(self, obs: Tensor) -> Tensor:
-        """`obs` may have been through `convolve` already."""
-        with torch.autocast(obs.device.type, torch.bfloat16, enabled=self.dtype == torch.bfloat16):
-            if obs.ndim == 2:
-                return self.dense(self.encoder(self.inputs(obs))).float()
-            maps = self.encoder[1:](self.convolve(obs)).permute(0, 2, 3, 1)
-            return self.dense(self.inputs.append_extras(maps.flatten(1), obs)).float()
+def hidden_layers(shape: Shape, args: Args) -> nn.Sequential:
+    """The paper's network, from observations to features [batch, hidden_size]. To try another, change this."""
+    inputs = harness.main_part(shape)  # a vector's (length,), or the frames' (side, side, channels)
+    if len(inputs) == 1:
+        first = [initialized(nn.Linear(inputs[0], args.hidden_size)), nn.ReLU()]
+    else:
+        filters, stride, pad = (32 if args.network == "doom" else 16), args.first_stride, harness.paddings(args)
+        first = [initialized(nn.Conv2d(inputs[2], filters, 2 * stride, stride, pad[0])), nn.ReLU(True)]
+        first += [initialized(nn.Conv2d(filters, 32, 4, 2, pad[1])), nn.ReLU(True)]
+        if args.network == "doom":
+            first += [initialized(nn.Conv2d(32, 32, 3, 1, padding=1)), nn.ReLU(True)]
+    encoder = harness.Encoder(nn.Sequential(*first, nn.Flatten()), shape, args)
+    layers = nn.Sequential(encoder, initialized(nn.Linear(encoder.width, args.hidden_size)), nn.ReLU())
+    return harness.in_precision(layers, args.precision)
 
 
 class Agent(nn.Sequential):
     """Q [batch, actions]."""
 
-    def __init__(self, shape: tuple[int, ...], num_actions: int, args: Args) -> None:
-        super().__init__(Trunk(shape, args), linear(args.hidden_size, num_actions))
+    def __init__(self, shape: Shape, num_actions: int, args: Args) -> None:
+        super().__init__(hidden_layers(shape, args), initialized(nn.Linear(args.hidden_size, num_actions)))
 
 
 # ---------------------------------------------------------------- fitted Q-iteration
 
 
-@dataclass
-class Batch:
-    """Transitions as tensors [time, envs, ...]; observations as lists in the order of those tensors flattened."""
-
-    obs: list[np.ndarray]
-    next_obs: list[np.ndarray]
-    rewards: Tensor
-    terminated: Tensor
-    truncated: Tensor
-    actions: Tensor
-
-
 @torch.no_grad()
-def act(q_network: nn.Module, obs: Tensor, run: Run | harness.Trained) -> Tensor:
+def act(q_network: nn.Module, obs: Obs, run: Run | harness.Trained) -> Tensor:
     return sample(epsilon_greedy(q_network(obs), exploration_rate(run.args, run.global_step)))
 
 
 @one_thread()
 def collect(agent: Agent, run: Run) -> Batch:
     """Plays a batch with the current policy."""
-    steps, actions = [], []
-    for _ in run.rollout(run.args.batch_size):
-        actions.append(act(agent, run.tensor(run.envs.obs), run))
-        steps.append(run.step(actions[-1]))
-    return Batch(*run.join(steps), torch.stack(actions))
+    return Batch.of([run.step(act(agent, run.obs, run)) for _ in run.rollout(run.args.batch_size)])
 
 
 def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
@@ -256,18 +193,18 @@ def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
 
 def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) -> dict[str, Any]:
     """Regresses Q on double-Q targets."""
-    args, actions = run.args, batch.actions.reshape(-1, 1)
+    args, frames, obs, actions = run.args, run.frames, batch.obs.flatten(), batch.actions.reshape(-1, 1)
     q_target = copy.deepcopy(agent).requires_grad_(False)  # Q′ starts each iteration as Q
     rewards, ends = batch.rewards / run.reward_unit, (batch.terminated, batch.truncated)
     reward_sum, discount, last = n_step_returns(rewards, *ends, args.gamma, args.n_steps)
-    bootstrap_obs = [batch.next_obs[k] for k in last.tolist()]
+    bootstrap_obs = batch.next_obs.flatten()[last]
 
     losses = []
     for k in minibatches(len(actions), len(actions), args):
         with torch.no_grad():
-            next_obs = run.tensor(bootstrap_obs, k)
+            next_obs = frames[bootstrap_obs[k]]
             target = double_q_target(reward_sum[k], discount[k], agent(next_obs), q_target(next_obs))
-        q = agent(run.tensor(batch.obs, k)).gather(1, actions[k]).squeeze(1)
+        q = agent(frames[obs[k]]).gather(1, actions[k]).squeeze(1)
         if args.center_values:
             recenter(agent[1], target - q)
             q = q + (target - q).mean().detach()
@@ -287,7 +224,7 @@ def train(args: Args) -> dict[str, Any]:
     """Trains and evaluates an agent. Returns what `result.json` holds."""
     with Run(args) as run:
         args = run.args
-        run.envs.require_memory(min(args.batch_size, args.total_timesteps), "--batch-size")
+        run.keep(args.batch_size, "--batch-size")
         agent = Agent(run.envs.shape, run.envs.num_actions, args).to(args.device)
         optimizer = torch.optim.Adam(agent.parameters(), args.learning_rate, fused=True)
         run.start(agent, optimizer)
@@ -298,15 +235,9 @@ def train(args: Args) -> dict[str, Any]:
 
 def load(run_dir: str, best: bool = False) -> harness.Policy:
     """A run's last policy, or its `best` by recent training return."""
-    trained = harness.Trained(Args, run_dir, best)
-    agent = trained.restore(Agent(trained.shape, trained.num_actions, trained.args))
-    return harness.Policy(trained, agent, lambda obs, first: act(agent, obs, trained))
+    trained = harness.Trained(Args, Agent, run_dir, best)
+    return harness.Policy(trained, lambda obs, first: act(trained.agent, obs, trained))
 
 
-def main() -> None:
-    harness.run_command_line(Args, train, __doc__)
-
-
-__getattr__ = harness.released_names(Args)  # for programs that import `resolve` and the like; a copy can drop it
 if __name__ == "__main__":
-    main()
+    harness.run_command_line(Args, train, __doc__)

@@ -21,32 +21,16 @@ import vizdoom
 from gymnasium.utils import RecordConstructorArgs
 from vizdoom import Button
 
-# Scripts and users' programs reach the engines through this module, so it also imports names that it does not use.
-from arm_engines import adapter
-from arm_engines.adapter import image_converter
-from arm_engines.aliased import make_aliased
+from arm_engines.adapter import check_id
 from arm_engines.atari import AtariLives, ale_spec, atari_games, find_game, make_atari, own_settings, playing_area
-from arm_engines.doom import ENGINE_FAILURES, Doom, EngineHome, engine_home
-from arm_engines.errors import Error, Failures
-from arm_engines.evaluation import Film, Player, play_game, video_frame
-from arm_engines.memory import HeapTrimmer
-from arm_engines.observations import NumbersBelow
-from arm_engines.processes import JANITOR, WORKER, signals_blocked
-from arm_engines.scenario import make_scenario
+from arm_engines.doom import Doom, make_scenario
+from arm_engines.errors import Error
+from arm_engines.evaluation import Film, Player, play_game
+from arm_engines.observations import WithNumbers
 from arm_engines.task import Task, gymnasium_task
-from arm_engines.vector import Copies, Step, Worker, advance, in_turn, start_episode
-from arm_engines.wrappers import (
-    Flicker,
-    FrameHistory,
-    ResetResult,
-    Resize,
-    Score,
-    StepResult,
-    episode_charts,
-    stack_frames,
-)
+from arm_engines.vector import Copies
+from arm_engines.wrappers import Flicker, FrameHistory, ResetResult, Resize, Score, StepResult, by_part
 from minecraft import blockworld, malmo
-from minecraft.malmo import malmo_addresses
 
 # ---------------------------------------------------------------- occlusion and the curriculum
 
@@ -165,8 +149,31 @@ def make_minecraft(back_end: str, level: int, render_mode: str | None, low_res: 
     return blockworld.Blockworld(level, render_mode, low_res)
 
 
-def make_gymnasium(env_id: str, render_mode: str | None) -> gym.Env:
-    return adapter.make_gymnasium(env_id, render_mode, our_ids=TASKS)
+class AliasedCorridor(gym.Env):
+    """Sutton and Barto's example 13.1: three cells that look the same, with left and right swapped in the second.
+
+    Each step costs 1, and no deterministic policy ever arrives. The best goes right with probability 2 − √2, and
+    scores −(6 + 4√2) = −11.66.
+    """
+
+    def __init__(self) -> None:
+        self.observation_space, self.action_space = gym.spaces.Box(0, 1, (1,)), gym.spaces.Discrete(2)
+        self.cell = 0
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> ResetResult:
+        super().reset(seed=seed)
+        self.cell = 0
+        return np.ones(1, np.float32), {}
+
+    def step(self, action: Any) -> StepResult:
+        goes_right = bool(action) != (self.cell == 1)
+        self.cell = max(0, self.cell + (1 if goes_right else -1))
+        return np.ones(1, np.float32), -1.0, self.cell == 3, False, {}
+
+
+def make_aliased(render_mode: str | None) -> gym.Env:
+    """There is nothing to render."""
+    return gym.wrappers.TimeLimit(AliasedCorridor(), 100)
 
 
 def atari_task(game: str) -> Task:
@@ -211,7 +218,7 @@ def task_name(env_id: str) -> str:
         return name
     if env_id.lower().endswith(".cfg"):
         return os.path.abspath(os.path.expanduser(env_id))
-    adapter.check_id(env_id, TASKS)
+    check_id(env_id, TASKS)
     return env_id
 
 
@@ -265,7 +272,7 @@ def task_settings(task: Task) -> dict[str, int]:
     if task.steps_per_level:
         settings["total_timesteps"] = 5 * task.steps_per_level
     if task.name.startswith("Malmo"):
-        settings["num_envs"] = len(malmo_addresses())
+        settings["num_envs"] = len(malmo.malmo_addresses())
     return settings
 
 
@@ -280,9 +287,10 @@ def make_env(
 ) -> gym.Env:
     """One task as an ordinary Gymnasium environment.
 
-    Pixel observations are uint8 (frame_size, frame_size, frame_history × channels), newest frame last; all others are
-    flat float32 vectors. Rewards are the training rewards, scaled or clipped; `info["episode"]` has the game's own
-    score ("r") and length ("l") when a whole game ends. Parallel copies of a curriculum share a `clock`.
+    Pixel observations are uint8 (frame_size, frame_size, frame_history × channels), newest frame last, and vectors are
+    flat float32; where there are both, they are the "image" and the "numbers" of a dictionary. Rewards are the training
+    rewards, scaled or clipped; `info["game"]` has the game's own score ("r") and length ("l") when a whole game ends.
+    Parallel copies of a curriculum share a `clock`.
     `crop` keeps only Pong's field of an Atari screen, and does nothing to other tasks. `options` are `find_task`'s.
     """
     task = find_task(env_id, **options) if isinstance(env_id, str) else env_id
@@ -303,14 +311,14 @@ def make_env(
         env = Resize(env, frame_size, cv2.INTER_LINEAR if task.family == "doom" else cv2.INTER_AREA, gray=is_atari)
         if task.flicker:
             env = Flicker(env, task.flicker, task.blank)
-        if any(part.kind in ("codes", "vector") for part in task.parts):
-            env = NumbersBelow(env)
+        if task.numbers:
+            env = WithNumbers(env)
     env = Score(env)
     if is_atari:
         env = gym.wrappers.TransformReward(AtariLives(env, task.version), lambda reward: float(np.sign(float(reward))))
     elif task.reward_scale != 1:
         env = gym.wrappers.TransformReward(env, lambda reward: float(reward) * task.reward_scale)
-    return FrameHistory(env, history)
+    return FrameHistory(env, history) if history > 1 else env
 
 
 for gymnasium_id, paper_task in GYMNASIUM_IDS.items():
@@ -336,28 +344,21 @@ def count_groups(task: Task, cores: int) -> int:
 
 
 class VectorEnv(Copies):
-    """`Copies` of a task, in as many groups as `cores` can step at the same time.
+    """`Copies` of a task, in as many groups as `cores` can step at the same time. They give single frames.
 
-    `start` is the number of steps already taken: it sets a curriculum's level and gives a resumed run new seeds.
+    `shape` is that of an observation, once `frame_history` of them are stacked. `start` is the number of steps already
+    taken: it sets a curriculum's level and gives a resumed run new seeds.
     """
 
     def __init__(
-        self,
-        env_id: str | Task,
-        num_envs: int,
-        seed: int,
-        frame_history: int | None,
-        frame_size: int,
-        start: int = 0,
-        cores: int = 1,
-        crop: bool = False,
+        self, task: Task, num_envs: int, seed: int, start: int, cores: int, frame_history: int, **frames: Any
     ) -> None:
-        task = find_task(env_id) if isinstance(env_id, str) else env_id
         seeds = np.random.SeedSequence([seed, start]).generate_state(num_envs).tolist()
         clocks = [Clock(start, pace=num_envs) for _ in seeds]
-        makers = [functools.partial(make_env, task, frame_history, frame_size, None, clock, crop) for clock in clocks]
+        makers = [functools.partial(make_env, task, 1, clock=clock, **frames) for clock in clocks]
         in_processes, wakes_on_close = task.family == "atari", task.name.startswith("Malmo")
         super().__init__(makers, seeds, count_groups(task, cores), in_processes, wakes_on_close)
+        self.shape = by_part(lambda box: (*box.shape[:-1], frame_history * box.shape[-1]), self.boxes)
 
 
 def evaluate(

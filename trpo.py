@@ -4,15 +4,18 @@ Each iteration plays a batch, takes one natural-gradient step that moves the pol
 and refits the value baseline.
 """
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.func import functional_call, jvp
+
 import arm_harness as harness
-import envs
-from arm_harness import PRESET, Count, Positive, Share
+from arm_harness import PRESET, Batch, Count, Obs, Positive, Run, Shape, Share, one_thread
 
 ALGORITHM = "trpo"
 
@@ -44,8 +47,9 @@ class Args(harness.CommonArgs):
 
 
 # fmt: off
-PAPER = dict(num_envs=10, frame_size=84, crop=False, standardize=False, network="doom", first_stride=4, pad=True,
-             hidden_size=1024, gamma=0.99, learning_rate=1e-4, anneal_lr=False, batch_size=12_500, target_kl=0.01,
+PAPER = dict(num_envs=10, frame_size=84, crop=False, low_res=False, differences=False, normalize=False,
+             standardize=False, network="doom", first_stride=4, pad=True, hidden_size=1024, gamma=0.99,
+             normalize_rewards=False, learning_rate=1e-4, anneal_lr=False, batch_size=12_500, target_kl=0.01,
              cg_iterations=10, cg_damping=0.1, fisher_fraction=0.1, line_search_steps=10, gae_lambda=1.0,
              gradient_steps=600, minibatch_size=64, chunk_size=128, center_values=False)
 FAST = PAPER | dict(num_envs=16, normalize=True, normalize_rewards=True, hidden_size=256, learning_rate=4e-4,
@@ -80,16 +84,6 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
 }
 # fmt: on
 Args.script = harness.Script(ALGORITHM, __file__, PRESETS)
-if __name__ == "__main__":
-    harness.check_command_line(Args, __doc__)  # so that --help and a mistyped flag do not wait for PyTorch
-
-# ruff: noqa: E402
-import numpy as np
-import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
-
-from arm_harness import Run, one_thread
 
 # ---------------------------------------------------------------- the equations
 
@@ -115,7 +109,7 @@ def kl_divergence(old_log_policy: Tensor, log_policy: Tensor) -> Tensor:
     return (old_log_policy.exp() * (old_log_policy - log_policy)).sum(1)
 
 
-def fisher_vector_product(network: nn.Module, obs: Tensor, vector: Tensor) -> Tensor:
+def fisher_vector_product(network: nn.Module, obs: Obs, vector: Tensor) -> Tensor:
     """F × `vector` for the Fisher matrix F of the softmax of `network`, summed over `obs`.
 
     F = Jᵀ (diag π − π πᵀ) J, with J the Jacobian of the logits. That is the Hessian of the KL divergence at the old
@@ -123,7 +117,7 @@ def fisher_vector_product(network: nn.Module, obs: Tensor, vector: Tensor) -> Te
     """
     weights = dict(network.named_parameters())
     tangents = dict(zip(weights, shaped_like(network, vector), strict=True))
-    logits, change, *_ = torch.func.jvp(lambda w: torch.func.functional_call(network, w, obs), (weights,), (tangents,))
+    logits, change, *_ = jvp(lambda w: functional_call(network, w, (obs,)), (weights,), (tangents,))
     pi, change = logits.detach().softmax(1), change.detach()
     return gradient(network, (logits * pi * (change - (pi * change).sum(1, keepdim=True))).sum())
 
@@ -186,83 +180,42 @@ def shaped_like(network: nn.Module, vector: Tensor) -> list[Tensor]:
 # ---------------------------------------------------------------- networks
 
 
-def linear(inputs: int, outputs: int, gain: float = 1) -> nn.Module:
-    return initialized(nn.Linear(inputs, outputs), gain)
-
-
-def conv(inputs: int, outputs: int, kernel: int, stride: int, padding: int = 0) -> nn.Module:
-    return initialized(nn.Conv2d(inputs, outputs, kernel, stride, padding), 1)
-
-
-def initialized(layer: Any, gain: float) -> nn.Module:
+def initialized(layer: Any, gain: float = 1) -> Any:
     """Uniform weights within ±gain √(6 / (fan-in + outputs)) and zero biases, as in the authors' code."""
     bound = gain * math.sqrt(6 / (layer.weight[0].numel() + len(layer.weight)))
     nn.init.uniform_(layer.weight, -bound, bound)
     nn.init.zeros_(layer.bias)
-    return layer.to(memory_format=torch.channels_last)
+    return layer
 
 
-class Trunk(nn.Module):
-    """The hidden layers: observations [batch, ...] to fp32 features [batch, hidden_size]."""
-
-    def __init__(self, shape: tuple[int, ...], args: Args) -> None:
-        super().__init__()
-        self.standardize, self.dtype = args.standardize, torch.bfloat16 if args.precision == "bf16" else torch.float32
-        self.inputs = harness.Inputs(shape, args)  # --differences and --normalize
-        layers: list[nn.Module]
-        if len(shape) == 1:
-            layers, self.width = [linear(shape[0], args.hidden_size), nn.ReLU()], args.hidden_size
-        else:
-            side, filters, stride = shape[1], (32 if args.network == "doom" else 16), args.first_stride
-            if side < 5 * stride:
-                raise envs.Error(f"--frame-size must be at least {5 * stride} for this network, not {side}")
-            first_pad = math.ceil(-side % stride / 2) if args.pad else 0  # the least that lets it reach the far edges
-            side = (side + 2 * first_pad) // stride - 1
-            second_pad = side % 2 if args.pad else 0
-            layers = [conv(shape[2], filters, 2 * stride, stride, first_pad), nn.ReLU()]
-            layers += [conv(filters, 32, 4, 2, second_pad), nn.ReLU(True)]
-            if args.network == "doom":
-                layers += [conv(32, 32, 3, 1, padding=1), nn.ReLU(True)]
-            self.width = 32 * (side // 2 + second_pad - 1) ** 2 + self.inputs.extras
-        self.encoder = nn.Sequential(*layers)
-        self.dense = nn.Sequential(linear(self.width, args.hidden_size), nn.ReLU())
-
-    def convolve(self, obs: Tensor, *filters: Tensor) -> Tensor:
-        """The first convolution, with its own weight and bias or with these. What is not pixels passes through."""
-        if obs.dtype != torch.uint8:
-            return obs
-        first: Any = self.encoder[0]
-        pixels, (weight, bias) = self.inputs(obs, self.dtype), filters or (first.weight, first.bias)
-        if not self.inputs.normalizer:
-            if self.standardize:
-                pixels = F.layer_norm(pixels, pixels.shape[1:])
-            else:
-                weight = weight / 255  # the same as dividing every pixel
-        # Frames come channels-last, the order that convolves fastest, so the permutation moves no data.
-        weight, bias = weight.to(self.dtype), bias.to(self.dtype)
-        return F.conv2d(pixels.permute(0, 3, 1, 2), weight, bias, first.stride, first.padding)
-
-    def forward(self, obs: Tensor) -> Tensor:
-        """`obs` may have been through `convolve` already."""
-        with torch.autocast(obs.device.type, torch.bfloat16, enabled=self.dtype == torch.bfloat16):
-            if obs.ndim == 2:
-                return self.dense(self.encoder(self.inputs(obs))).float()
-            maps = self.encoder[1:](self.convolve(obs)).permute(0, 2, 3, 1)
-            return self.dense(self.inputs.append_extras(maps.flatten(1), obs)).float()
+def hidden_layers(shape: Shape, args: Args) -> nn.Sequential:
+    """The paper's network, from observations to features [batch, hidden_size]. To try another, change this."""
+    inputs = harness.main_part(shape)  # a vector's (length,), or the frames' (side, side, channels)
+    if len(inputs) == 1:
+        first = [initialized(nn.Linear(inputs[0], args.hidden_size)), nn.ReLU()]
+    else:
+        filters, stride, pad = (32 if args.network == "doom" else 16), args.first_stride, harness.paddings(args)
+        first = [initialized(nn.Conv2d(inputs[2], filters, 2 * stride, stride, pad[0])), nn.ReLU(True)]
+        first += [initialized(nn.Conv2d(filters, 32, 4, 2, pad[1])), nn.ReLU(True)]
+        if args.network == "doom":
+            first += [initialized(nn.Conv2d(32, 32, 3, 1, padding=1)), nn.ReLU(True)]
+    encoder = harness.Encoder(nn.Sequential(*first, nn.Flatten()), shape, args)
+    layers = nn.Sequential(encoder, initialized(nn.Linear(encoder.width, args.hidden_size)), nn.ReLU())
+    return harness.in_precision(layers, args.precision)
 
 
 class Agent(nn.Module):
     """The policy's logits [batch, actions] and the value baseline V [batch, 1]."""
 
-    def __init__(self, shape: tuple[int, ...], num_actions: int, args: Args) -> None:
+    def __init__(self, shape: Shape, num_actions: int, args: Args) -> None:
         super().__init__()
         # The policy stays in fp32: its KL bound rests on small differences between logits.
-        trunk = Trunk(shape, replace(args, precision="fp32"))
-        self.logits = nn.Sequential(trunk, linear(args.hidden_size, num_actions, gain=0.01))
-        self.v = nn.Sequential(Trunk(shape, args), linear(args.hidden_size, 1))
+        trunk = hidden_layers(shape, replace(args, precision="fp32"))
+        self.logits = nn.Sequential(trunk, initialized(nn.Linear(args.hidden_size, num_actions), gain=0.01))
+        self.v = nn.Sequential(hidden_layers(shape, args), initialized(nn.Linear(args.hidden_size, 1)))
 
     @torch.no_grad()
-    def policy(self, obs: Tensor) -> Tensor:
+    def policy(self, obs: Obs) -> Tensor:
         """log π [batch, actions]."""
         return self.logits(obs).log_softmax(1)
 
@@ -270,32 +223,16 @@ class Agent(nn.Module):
 # ---------------------------------------------------------------- TRPO
 
 
-@dataclass
-class Batch:
-    """Transitions as tensors [time, envs, ...]; observations as lists in the order of those tensors flattened."""
-
-    obs: list[np.ndarray]
-    next_obs: list[np.ndarray]
-    rewards: Tensor
-    terminated: Tensor
-    truncated: Tensor
-    actions: Tensor
-    log_policies: Tensor
-    values: Tensor
-
-
 @torch.no_grad()
 @one_thread()
 def collect(agent: Agent, run: Run) -> Batch:
     """Plays a batch with the current policy."""
-    steps, outputs = [], []
+    steps = []
     for _ in run.rollout(run.args.batch_size):
-        obs = run.tensor(run.envs.obs)
+        obs = run.obs
         log_policy = agent.policy(obs)
-        actions = sample(log_policy.exp())
-        steps.append(run.step(actions))
-        outputs.append((actions, log_policy, agent.v(obs).squeeze(1)))
-    return Batch(*run.join(steps), *map(torch.stack, zip(*outputs, strict=True)))
+        steps.append(run.step(sample(log_policy.exp()), log_policies=log_policy, values=agent.v(obs).squeeze(1)))
+    return Batch.of(steps)
 
 
 @torch.no_grad()
@@ -304,7 +241,7 @@ def successor_values(value: nn.Module, batch: Batch, run: Run) -> Tensor:
     values, cut = batch.values.roll(-1, 0), batch.truncated.clone()
     cut[-1] = True
     for k in cut.flatten().nonzero().squeeze(1).split(256):
-        values.view(-1)[k] = value(run.tensor(batch.next_obs, k)).squeeze(1)
+        values.view(-1)[k] = value(run.frames[batch.next_obs.flatten()[k]]).squeeze(1)
     return values
 
 
@@ -314,19 +251,19 @@ def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
     return torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(args.minibatch_size)
 
 
-def improve_policy(network: nn.Module, batch: Batch, advantages: Tensor, run: Run) -> dict[str, Any]:
+def improve_policy(network: Any, batch: Batch, advantages: Tensor, run: Run) -> dict[str, Any]:
     """One natural-gradient step on the surrogate, within the trust region."""
-    args, size, actions, old = run.args, len(batch.obs), batch.actions.flatten(), batch.log_policies.flatten(0, 1)
+    args, size, actions, old = run.args, len(advantages), batch.actions.flatten(), batch.log_policies.flatten(0, 1)
     advantages = (advantages - advantages.mean()) / (advantages.std(correction=0) + 1e-8)
     everything, subset = torch.arange(size), torch.randperm(size)[: max(1, round(args.fisher_fraction * size))]
+    # Fisher products take no differences, so --precision is enough for them.
+    rough = nn.Sequential(harness.in_precision(network[0], args.precision), network[1])
 
-    rough: Any = copy.deepcopy(network)  # Fisher products take no differences, so --precision is enough for them
-    rough[0].dtype = torch.bfloat16 if args.precision == "bf16" else torch.float32
+    def mean_over(indices: Tensor, chunk_sum: Callable[[Obs, Tensor], Tensor]) -> Any:
+        chunks = indices.split(args.chunk_size)
+        return sum(chunk_sum(run.frames[batch.obs.flatten()[k]], k) for k in chunks) / len(indices)
 
-    def mean_over(indices: Tensor, chunk_sum: Callable[[Tensor, Tensor], Tensor]) -> Any:
-        return sum(chunk_sum(run.tensor(batch.obs, k), k) for k in indices.split(args.chunk_size)) / len(indices)
-
-    def gain_and_kl(obs: Tensor, k: Tensor) -> Tensor:
+    def gain_and_kl(obs: Obs, k: Tensor) -> Tensor:
         new = network(obs).log_softmax(1)
         gain = surrogate(new, old[k], actions[k], advantages[k]) - advantages[k]
         return torch.stack([gain.sum(), kl_divergence(old[k], new).sum()])
@@ -347,7 +284,7 @@ def improve_policy(network: nn.Module, batch: Batch, advantages: Tensor, run: Ru
 
 def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) -> dict[str, Any]:
     """Improves the policy against the baseline that it was played with, then regresses the baseline on the returns."""
-    args, size, ends = run.args, len(batch.obs), (batch.terminated, batch.truncated)
+    args, obs, ends = run.args, batch.obs.flatten(), (batch.terminated, batch.truncated)
     rewards, next_values = batch.rewards / run.reward_unit, successor_values(agent.v, batch, run)
     returns = lambda_returns(rewards, next_values, *ends, args.gamma, args.gae_lambda)
     metrics = improve_policy(agent.logits, batch, (returns - batch.values).flatten(), run)
@@ -355,8 +292,8 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) 
         recenter(agent.v[1], returns - batch.values)
 
     losses = []
-    for k in minibatches(size, size, args):
-        loss = F.mse_loss(agent.v(run.tensor(batch.obs, k)).squeeze(1), returns.flatten()[k]) / 2
+    for k in minibatches(len(obs), len(obs), args):
+        loss = F.mse_loss(agent.v(run.frames[obs[k]]).squeeze(1), returns.flatten()[k]) / 2
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()  # moves the baseline alone: the policy's weights never have a .grad
@@ -368,7 +305,7 @@ def train(args: Args) -> dict[str, Any]:
     """Trains and evaluates an agent. Returns what `result.json` holds."""
     with Run(args) as run:
         args = run.args
-        run.envs.require_memory(min(args.batch_size, args.total_timesteps), "--batch-size")
+        run.keep(args.batch_size, "--batch-size")
         agent = Agent(run.envs.shape, run.envs.num_actions, args).to(args.device)
         optimizer = torch.optim.Adam(agent.parameters(), args.learning_rate, fused=True)
         run.start(agent, optimizer)
@@ -379,15 +316,9 @@ def train(args: Args) -> dict[str, Any]:
 
 def load(run_dir: str, best: bool = False) -> harness.Policy:
     """A run's last policy, or its `best` by recent training return."""
-    trained = harness.Trained(Args, run_dir, best)
-    agent = trained.restore(Agent(trained.shape, trained.num_actions, trained.args))
-    return harness.Policy(trained, agent, lambda obs, first: sample(agent.policy(obs).exp()))
+    trained = harness.Trained(Args, Agent, run_dir, best)
+    return harness.Policy(trained, lambda obs, first: sample(trained.agent.policy(obs).exp()))
 
 
-def main() -> None:
-    harness.run_command_line(Args, train, __doc__)
-
-
-__getattr__ = harness.released_names(Args)  # for programs that import `resolve` and the like; a copy can drop it
 if __name__ == "__main__":
-    main()
+    harness.run_command_line(Args, train, __doc__)

@@ -8,7 +8,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -20,25 +20,17 @@ from arm_engines.atari import atari_games
 from arm_engines.doom import watched
 from arm_engines.errors import Error, NotFinite
 from arm_engines.observations import Part, Parts, leaves, name_of, pick
-from arm_engines.wrappers import ResetResult, StepResult
+from arm_engines.wrappers import MOST_ACTIONS, ResetResult, StepResult
 
-MOST_ACTIONS = 4096
 REGISTERED_BY = {"babyai": "minigrid", "vizdoom": "vizdoom.gymnasium_wrapper"}  # where the id does not name the module
 LARGEST = float(np.finfo(np.float32).max)
 
 
-def make_gymnasium(
-    env_id: str,
-    render_mode: str | None,
-    our_ids: Collection[str] = (),
-    kwargs: Mapping[str, Any] | None = None,
-    parts: Sequence[Part] | None = None,
-) -> gym.Env:
+def make_gymnasium(env_id: str, render_mode: str | None, kwargs: Mapping[str, Any], parts: Sequence[Part]) -> gym.Env:
     """Any environment, with actions from 0 and observations as uint8 images or as flat float32 vectors."""
-    env = make_bare(env_id, render_mode, our_ids, kwargs)
+    env = make_bare(env_id, render_mode, kwargs)
     try:
-        env = numbered_actions(Finite(env), env_id)
-        return Parts(env, parts) if parts else plain_observations(env, env_id)
+        return Parts(numbered_actions(Finite(env), env_id), parts)
     except Error:
         env.close()
         raise
@@ -47,11 +39,8 @@ def make_gymnasium(
 # ---------------------------------------------------------------- ids
 
 
-def make_bare(
-    env_id: str, render_mode: str | None, our_ids: Collection[str], kwargs: Mapping[str, Any] | None
-) -> gym.Env:
-    arguments: dict[str, Any] = dict(kwargs or {}) | ({"render_mode": render_mode} if render_mode else {})
-    check_id(env_id, our_ids)
+def make_bare(env_id: str, render_mode: str | None, kwargs: Mapping[str, Any]) -> gym.Env:
+    arguments: dict[str, Any] = dict(kwargs) | ({"render_mode": render_mode} if render_mode else {})
     try:
         return watched(gym.make(env_id, **arguments))
     except (gym.error.Error, ImportError, ValueError, TypeError) as error:
@@ -126,7 +115,7 @@ class Finite(gym.Wrapper, RecordConstructorArgs):
 
     def check(self, observation: Any) -> None:
         for keys in self.floats:
-            if not (np.abs(pick(observation, keys), dtype=float) <= LARGEST).all():
+            if not float(np.abs(pick(observation, keys)).max(initial=0)) <= LARGEST:
                 raise NotFinite("observation" + f" in `{name_of(keys)}`" * bool(keys))
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> ResetResult:
@@ -140,27 +129,3 @@ class Finite(gym.Wrapper, RecordConstructorArgs):
         if not abs(float(reward)) <= LARGEST:
             raise NotFinite(f"reward ({reward})")
         return observation, reward, terminated, truncated, info
-
-
-def plain_observations(env: gym.Env, env_id: str) -> gym.Env:
-    """One image if the whole space is a picture, or else one vector."""
-    space = env.observation_space
-    if isinstance(space, spaces.Box) and (to_image := image_converter(space)):
-        return gym.wrappers.TransformObservation(env, to_image, spaces.Box(0, 255, to_image(space.low).shape, np.uint8))
-    try:
-        vectors = spaces.Box(-np.inf, np.inf, (spaces.flatdim(space),), np.float32)
-    except (ValueError, NotImplementedError) as error:
-        raise Error(f"{env_id} has observations that are no image and cannot be flattened: {space}") from error
-    return gym.wrappers.TransformObservation(env, lambda x: np.array(spaces.flatten(space, x), np.float32), vectors)
-
-
-def image_converter(space: spaces.Box) -> Callable[[np.ndarray], np.ndarray] | None:
-    """A function to uint8 (height, width[, channels]) if `space` holds images: 0 to 255, or floats from 0 to 1."""
-    shape, top = space.shape, space.high.max()
-    channels_last = len(shape) == 2 or (len(shape) == 3 and shape[2] in (1, 3, 4))
-    channels_first = len(shape) == 3 and shape[0] in (1, 3, 4)
-    unit_floats = top == 1 and space.dtype.kind == "f" and len(shape) == 3
-    if not ((channels_last or channels_first) and space.low.min() == 0 and (top == 255 or unit_floats)):
-        return None
-    scale = 255 / float(top)
-    return lambda x: np.rint((x if channels_last else np.moveaxis(x, 0, -1)) * scale).astype(np.uint8, order="C")

@@ -3,9 +3,11 @@
 import contextlib
 import functools
 import itertools
+import math
 import subprocess
 import tempfile
 import threading
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,9 +19,9 @@ from gymnasium import spaces
 from gymnasium.utils import RecordConstructorArgs
 from vizdoom import Button
 
-from arm_engines.errors import Failures
-from arm_engines.processes import JANITOR, python_command, signals_blocked
-from arm_engines.wrappers import ResetResult, StepResult
+from arm_engines.errors import Error, Failures
+from arm_engines.machine import helper_command, signals_blocked
+from arm_engines.wrappers import MOST_ACTIONS, ResetResult, StepResult
 
 ENGINE_FAILURES = (
     vizdoom.ViZDoomUnexpectedExitException,
@@ -37,7 +39,7 @@ class EngineHome:
         self.path = Path(tempfile.mkdtemp(prefix="arm-doom-")).absolute()
         self.lock = threading.Lock()  # all threads share one working directory
         self.janitor = subprocess.Popen(
-            python_command(JANITOR, str(self.path)),
+            helper_command("janitor.py", str(self.path)),
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -51,7 +53,8 @@ class EngineHome:
     @contextlib.contextmanager
     def adopting(self, game: vizdoom.DoomGame) -> Iterator[None]:
         """An engine that `game` starts in here is one that the janitor will find."""
-        game.set_doom_config_path(str(self.path / "engine.ini"))
+        # An engine saves its settings as it ends, and the next one to read that file would play another task.
+        game.set_doom_config_path(str(self.path / f"{uuid.uuid4().hex}.ini"))
         with signals_blocked():
             yield
             (self.path / f"{game.get_instance_id()}.id").touch()
@@ -74,10 +77,8 @@ class Watched(gym.Wrapper, RecordConstructorArgs):
 
 
 def watched(env: gym.Env) -> gym.Env:
-    is_foreign = isinstance(getattr(env.unwrapped, "game", None), vizdoom.DoomGame) and not isinstance(
-        env.unwrapped, Doom
-    )
-    return Watched(env) if is_foreign else env
+    is_doom = isinstance(getattr(env.unwrapped, "game", None), vizdoom.DoomGame)
+    return Watched(env) if is_doom and not isinstance(env.unwrapped, Doom) else env
 
 
 class Doom(gym.Env):
@@ -150,3 +151,52 @@ class Doom(gym.Env):
 
     def close(self) -> None:
         self.game.close()
+
+
+# ---------------------------------------------------------------- a user's own .cfg
+
+
+def configure(path: Path, game: vizdoom.DoomGame) -> None:
+    try:  # ViZDoom's own reader knows no byte-order mark, and would miss the first setting
+        text = path.read_text("utf-8-sig")
+    except OSError as error:
+        raise Error(f"cannot read the scenario {path}: {error.strerror}") from error
+    except UnicodeError as error:
+        raise Error(f"cannot read the scenario {path}: save it as UTF-8") from error
+    with contextlib.chdir(path.parent):  # the file's own paths start from its folder
+        understood = game.set_config(text)
+    if not understood:
+        raise Error(f"ViZDoom does not understand all of {path}; it names the lines above")
+    for kind in "scenario", "game":
+        if name := getattr(game, f"get_doom_{kind}_path")():
+            places = path.parent / name, Path(vizdoom.scenarios_path, name), Path(vizdoom.root_path, name)
+            if not (found := next(filter(Path.is_file, places), None)):
+                raise Error(f"{path} names the file {name}, which is not there")
+            getattr(game, f"set_doom_{kind}_path")(str(found))
+    game.set_screen_resolution(vizdoom.ScreenResolution.RES_160X120)
+    game.set_mode(vizdoom.Mode.PLAYER)
+
+
+def make_scenario(
+    path: Path, render_mode: str | None, frame_skip: int = 4, max_buttons_pressed: int = 1, delta: float = 10
+) -> gym.Env:
+    """The file's buttons, rewards and time limit. An action holds a few buttons; one with a range is at ±`delta`."""
+    if not all(isinstance(x, int) and x >= 1 for x in (frame_skip, max_buttons_pressed)):
+        raise Error("--env-kwargs: frame_skip and max_buttons_pressed must be whole numbers from 1")
+    if not isinstance(delta, int | float):
+        raise Error("--env-kwargs: delta must be a number")
+    game = vizdoom.DoomGame()
+    configure(path, game)
+    presses = [
+        [(button, value) for value in ((delta, -delta) if vizdoom.is_delta_button(button) else (1.0,))]
+        for button in game.get_available_buttons()
+    ]
+    if not presses:
+        raise Error(f"{path} lists no available_buttons")
+    chords = (chord for count in range(max_buttons_pressed + 1) for chord in itertools.combinations(presses, count))
+    every = (dict(held) for chord in chords for held in itertools.product(*chord))
+    if len(actions := list(itertools.islice(every, MOST_ACTIONS + 1))) > MOST_ACTIONS:
+        raise Error(f"{path} has more than {MOST_ACTIONS:,} combinations of {max_buttons_pressed} buttons")
+    env = Doom(functools.partial(configure, path), actions, frame_skip, render_mode)
+    tics = game.get_episode_timeout()
+    return gym.wrappers.TimeLimit(env, math.ceil(tics / frame_skip)) if tics else env

@@ -10,15 +10,18 @@ import gymnasium as gym
 import imageio.v2 as imageio
 import numpy as np
 
-Player = Callable[[np.ndarray, bool], int]
+from arm_engines.wrappers import Observation
+
+Player = Callable[[Observation, bool], int]
 """From an observation, and whether its episode has just begun, to an action."""
 
 
-def video_frame(screen: Any, observation: np.ndarray, frame_history: int) -> np.ndarray:
+def video_frame(screen: Any, observation: Observation, frame_history: int) -> np.ndarray:
     """What happened and, for a pixel task, the newest frame that the agent saw beside it."""
     panels = [cv2.resize(screen, (round(screen.shape[1] * 21 / screen.shape[0]) * 16, 336))]
-    if observation.ndim == 3:
-        newest = np.split(observation[: observation.shape[1]], frame_history, axis=-1)[-1]
+    frames = observation["image"] if isinstance(observation, dict) else observation
+    if frames.ndim == 3:
+        newest = np.split(frames, frame_history, axis=-1)[-1]
         newest = newest[..., -3:] if newest.shape[2] % 3 == 0 else newest[..., -1:]  # it may have come as a stack
         rgb = np.broadcast_to(newest, (*newest.shape[:2], 3)).copy()
         panels.append(cv2.resize(rgb, (336, 336), interpolation=cv2.INTER_NEAREST))
@@ -35,7 +38,7 @@ class Film(contextlib.ExitStack):
         fps = env.metadata.get("render_fps", 30)
         self.writer: Any = self.enter_context(imageio.get_writer(path.absolute(), fps=fps))
 
-    def add(self, observation: np.ndarray) -> None:
+    def add(self, observation: Observation) -> None:
         self.writer.append_data(video_frame(self.env.render(), observation, self.frame_history))
 
 
@@ -47,7 +50,7 @@ def play_game(env: gym.Env, policy: Player, seed: int, max_steps: int, film: Fil
         if film:
             film.add(observation)
         observation, _, terminated, truncated, info = env.step(policy(observation, first))
-        if "episode" in info:
+        if "game" in info:
             break
         if first := terminated or truncated:  # only a life was lost
             observation, _ = env.reset()

@@ -15,7 +15,7 @@ import psutil
 
 def clean_up(home: Path) -> None:
     for process in psutil.process_iter(["cmdline"]):
-        if str(home / "engine.ini") in (process.info["cmdline"] or ()):
+        if any(Path(word).parent == home and word.endswith(".ini") for word in process.info["cmdline"] or ()):
             with contextlib.suppress(psutil.Error):
                 process.kill()
     for instance in home.glob("*.id"):

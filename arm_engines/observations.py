@@ -90,7 +90,7 @@ class Part:
             return f"{name} is left out"
         if self.kind == "image":
             rows, columns = self.space.shape[self.detail :][:2]
-            layers = f"{self.size} channels, already stacked" if self.stacked else "colour" if self.size > 1 else "gray"
+            layers = f"{self.size} channels" if self.stacked else "colour" if self.size > 1 else "gray"
             return f"{name} is a {rows}×{columns} image ({layers}) and gets convolutions"
         if self.kind == "codes":
             return f"{name} is {'×'.join(map(str, self.space.shape))} codes, each one of {self.detail} categories"
@@ -151,8 +151,20 @@ def parse_rules(text: str, names: Sequence[str]) -> dict[str, tuple[str, int | N
     return rules
 
 
+def plain_part(space: Any) -> Part:
+    """The whole space as one picture, if it holds values from 0 to 255 or floats from 0 to 1; or else as one vector."""
+    if isinstance(space, spaces.Box) and len(space.shape) in (2, 3) and space.low.min() == 0:
+        unit_floats = space.high.max() == 1 and space.dtype.kind == "f" and len(space.shape) == 3
+        channels_last = len(space.shape) == 2 or space.shape[2] in (1, 3, 4)
+        if (space.high.max() == 255 or unit_floats) and (channels_last or space.shape[0] in (1, 3, 4)):
+            return Part((), space, "image", 0 if channels_last else 1)
+    return make_part((), space, "vector", None)
+
+
 def read_space(env: gym.Env, text: str) -> tuple[Part, ...]:
     """Each part as --observations has it, or else as it looks."""
+    if text == "plain":
+        return (plain_part(env.observation_space),)
     found = dict(leaves(env.observation_space))
     rules, example = parse_rules(text, list(map(name_of, found))), functools.cache(lambda: env.reset(seed=0)[0])
     parts = tuple(
@@ -190,26 +202,14 @@ class Parts(gym.ObservationWrapper, RecordConstructorArgs):
         return np.dstack([first, *(resized(image, *self.sides) for image in more)]) if more else first
 
 
-class NumbersBelow(gym.ObservationWrapper, RecordConstructorArgs):
-    """Adds rows below a square frame, which hold the bytes of the `numbers` of `Parts`.
-
-    An observation so stays one array, which a script stacks and stores like any frame. Each channel's bytes are whole
-    float32 numbers, so that `arm_harness.Inputs` can read them from the shape alone.
-    """
+class WithNumbers(gym.ObservationWrapper, RecordConstructorArgs):
+    """A dictionary of the "image", as the wrappers in between left it, and the "numbers" of `Parts`."""
 
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        side, _, channels = env.observation_space.shape or ()
-        self.per_channel = math.ceil(len(env.get_wrapper_attr("numbers")) / channels)
-        self.rows = math.ceil(4 * self.per_channel / side)
-        self.observation_space = spaces.Box(0, 255, (side + self.rows, side, channels), np.uint8)
+        numbers = spaces.Box(-np.inf, np.inf, env.get_wrapper_attr("numbers").shape, np.float32)
+        self.observation_space = spaces.Dict(image=env.observation_space, numbers=numbers)
 
-    def observation(self, observation: np.ndarray) -> np.ndarray:
-        side, _, channels = observation.shape
-        numbers = self.env.get_wrapper_attr("numbers")
-        table = np.zeros((channels, self.per_channel), np.float32)
-        table.flat[: len(numbers)] = numbers
-        below = np.zeros((self.rows * side, channels), np.uint8)
-        below[: 4 * self.per_channel] = table.view(np.uint8).T
-        return np.concatenate([observation, below.reshape(self.rows, side, channels)])
+    def observation(self, observation: np.ndarray) -> dict[str, np.ndarray]:
+        return {"image": observation, "numbers": self.env.get_wrapper_attr("numbers")}

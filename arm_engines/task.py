@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from arm_engines.adapter import make_bare, make_gymnasium
 from arm_engines.errors import Error
@@ -43,6 +42,11 @@ class Task:
     """The chance that Atari repeats the last action at each frame."""
 
     @property
+    def numbers(self) -> int:
+        """How many numbers those parts make, beside any images."""
+        return sum(part.size for part in self.parts if part.kind in ("codes", "vector"))
+
+    @property
     def engine(self) -> Any:
         """The function behind `make`."""
         return getattr(self.make, "func", None)
@@ -58,10 +62,10 @@ class Task:
 
 def gymnasium_task(env_id: str, kwargs: Mapping[str, Any], observations: str) -> Task:
     """Someone else's environment, which is made once to see what it is."""
-    with make_bare(env_id, None, (), kwargs) as env:
-        parts = () if observations == "plain" else read_space(env, observations)
+    with make_bare(env_id, None, kwargs) as env:
+        parts = read_space(env, observations)
     make = functools.partial(make_gymnasium, env_id, kwargs=kwargs, parts=parts)
-    with make(None) as env:
-        if env.observation_space.dtype != np.uint8:
-            return Task(env_id, "vector", make, frame_history=1, parts=parts)
-    return Task(env_id, "atari", make, frame_history=1 if any(part.stacked for part in parts) else 4, parts=parts)
+    if not any(part.kind == "image" for part in parts):
+        return Task(env_id, "vector", make, frame_history=1, parts=parts)
+    stacked = observations != "plain" and any(part.stacked for part in parts)
+    return Task(env_id, "atari", make, frame_history=1 if stacked else 4, parts=parts)

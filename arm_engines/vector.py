@@ -12,33 +12,32 @@ from typing import Any, NamedTuple
 import cv2
 import gymnasium as gym
 import numpy as np
-from gymnasium import spaces
 
 from arm_engines.errors import Error
-from arm_engines.memory import HeapTrimmer, require_bytes
-from arm_engines.processes import WORKER, python_command, signals_blocked
+from arm_engines.machine import helper_command, signals_blocked
+from arm_engines.wrappers import Observation, boxes_of
 
 
 class Step(NamedTuple):
     """One real transition of each environment."""
 
-    obs: list[np.ndarray]
-    next_obs: list[np.ndarray]
-    """What the action led to: at an episode's end its last observation, never the next episode's first."""
+    outcomes: Sequence[Observation]
+    """What the actions led to: at an episode's end, its last frame."""
+    frames: Sequence[Observation]
+    """What to act on next: the same, or after an episode's end the next one's first."""
     rewards: np.ndarray
     terminated: np.ndarray
     truncated: np.ndarray
-    infos: list[dict[str, Any]]
+    infos: Sequence[dict[str, Any]]
 
 
-def start_episode(env: gym.Env, seed: int) -> np.ndarray:
+def start_episode(env: gym.Env, seed: int) -> Observation:
     return env.reset(seed=seed)[0]
 
 
 def advance(env: gym.Env, action: int) -> tuple[Any, ...]:
-    """The results of a step, and then the observation to act on next: a new episode's first, if this one has ended."""
-    next_obs, reward, terminated, truncated, info = env.step(action)
-    return next_obs, reward, terminated, truncated, info, env.reset()[0] if terminated or truncated else next_obs
+    outcome, reward, terminated, truncated, info = env.step(action)
+    return outcome, env.reset()[0] if terminated or truncated else outcome, reward, terminated, truncated, info
 
 
 def in_turn(envs: Sequence[gym.Env], function: Callable[[gym.Env, int], Any], values: Sequence[int]) -> list[Any]:
@@ -51,7 +50,7 @@ class Worker:
     def __init__(self, makers: Sequence[Callable[[], gym.Env]]) -> None:
         with signals_blocked():
             pipe = subprocess.PIPE
-            self.process: Any = subprocess.Popen(python_command(WORKER), stdin=pipe, stdout=pipe)
+            self.process: Any = subprocess.Popen(helper_command("worker.py"), stdin=pipe, stdout=pipe)
         self.send(sys.path)
         self.send((in_turn, makers))
 
@@ -78,8 +77,6 @@ class Worker:
 class Copies:
     """Environments that step together. One whose episode ends is reset within the same step.
 
-    `obs` lists the observations to act on. Gymnasium's vector environments would copy them into one array a step, with
-    last observations set aside; here `obs` and `next_obs` refer to the same arrays, so storing both costs nothing.
     Several `groups` step at the same time, in threads or `in_processes`. They share no state, so the results are the
     same. `wakes_on_close` is for environments whose steps can wait until they are closed.
     """
@@ -88,13 +85,12 @@ class Copies:
         self,
         makers: Sequence[Callable[[], gym.Env]],
         seeds: Sequence[int],
-        groups: int = 1,
-        in_processes: bool = False,
-        wakes_on_close: bool = False,
+        groups: int,
+        in_processes: bool,
+        wakes_on_close: bool,
     ) -> None:
         cv2.setNumThreads(0)  # frames this small gain nothing from threads
-        self.seeds, self.trim_heap = seeds, HeapTrimmer()
-        self.obs: list[np.ndarray] = []
+        self.seeds = seeds
         size, count = len(makers), min(len(makers), groups)
         self.groups = [slice(k * size // count, (k + 1) * size // count) for k in range(count)]
         self.submitters: list[Callable[..., Any]] = []
@@ -104,10 +100,7 @@ class Copies:
             else:
                 self.start_here(makers, stack, wakes_on_close)
             self.close = stack.pop_all().close
-        observations, actions = self.envs[0].observation_space, self.envs[0].action_space
-        assert isinstance(observations, spaces.Box) and isinstance(actions, spaces.Discrete)
-        self.shape, self.dtype, self.num_actions = observations.shape, observations.dtype, int(actions.n)
-        self.can_render = "rgb_array" in self.envs[0].metadata.get("render_modes", ())
+        self.boxes, self.num_actions = boxes_of(self.envs[0]), gym.spaces.flatdim(self.envs[0].action_space)
 
     def start_workers(self, makers: Sequence[Callable[[], gym.Env]], stack: contextlib.ExitStack) -> None:
         """A process for each group. The one copy made here is only asked for its spaces."""
@@ -132,16 +125,10 @@ class Copies:
         jobs = [submit(function, values[group]) for submit, group in zip(self.submitters, self.groups, strict=True)]
         return [result for job in jobs for result in job.result()]
 
-    def reset(self) -> None:
-        self.obs = self.each(start_episode, self.seeds)
+    def reset(self) -> list[Observation]:
+        return self.each(start_episode, self.seeds)
 
     def step(self, actions: Sequence[int]) -> Step:
-        next_obs, rewards, terminated, truncated, infos, obs = map(list, zip(*self.each(advance, actions), strict=True))
+        outcomes, frames, rewards, terminated, truncated, infos = zip(*self.each(advance, actions), strict=True)
         ends = np.array(terminated, bool), np.array(truncated, bool)
-        step, self.obs = Step(self.obs, next_obs, np.array(rewards, np.float32), *ends, infos), obs
-        self.trim_heap()
-        return step
-
-    def require_memory(self, observations: float, flag: str) -> None:
-        """Refuses to go on if that many observations would not fit in free memory or in this job's allowance."""
-        require_bytes(observations * np.prod(self.shape) * self.dtype.itemsize, flag)
+        return Step(outcomes, frames, np.array(rewards, np.float32), *ends, infos)

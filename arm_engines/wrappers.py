@@ -1,9 +1,7 @@
 """Wrappers that any task may need: resizing, flickering, a history of frames, and the score."""
 
-import sys
-import traceback
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import cv2
@@ -14,6 +12,21 @@ from gymnasium.utils import RecordConstructorArgs
 
 StepResult = tuple[Any, Any, bool, bool, dict[str, Any]]
 ResetResult = tuple[Any, dict[str, Any]]
+Observation = np.ndarray | dict[str, np.ndarray]
+"""An image or a vector, or else an "image" and the "numbers" that come with it."""
+MOST_ACTIONS = 4096
+
+
+def by_part(function: Callable[..., Any], *wholes: Any) -> Any:
+    """`function` of these observations, boxes or shapes; if they have parts, a dictionary of it for each part."""
+    if isinstance(wholes[0], dict):
+        return {name: function(*(whole[name] for whole in wholes)) for name in wholes[0]}
+    return function(*wholes)
+
+
+def boxes_of(env: gym.Env) -> Any:
+    """Its observation space, as `by_part` takes it."""
+    return getattr(env.observation_space, "spaces", env.observation_space)
 
 
 def resized(frame: np.ndarray, height: int, width: int, interpolation: int = cv2.INTER_AREA) -> np.ndarray:
@@ -59,42 +72,38 @@ class Flicker(gym.ObservationWrapper, RecordConstructorArgs):
         return np.full_like(observation, self.gray) if self.generator.random() < self.chance else observation
 
 
-def stack_frames(frames: Sequence[np.ndarray]) -> np.ndarray:
+def stack_frames(*frames: np.ndarray) -> np.ndarray:
     """Joins frames along their last axis. For colour frames `cv2.merge` does the same as NumPy, but faster."""
     can_merge = frames[0].ndim == 3 and len(frames) > 1 and len(frames) * frames[0].shape[2] <= 128
     return cv2.merge(frames) if can_merge else np.concatenate(frames, axis=-1)
 
 
 class FrameHistory(gym.Wrapper, RecordConstructorArgs):
-    """The last `length` frames along the last axis, newest last. An episode starts with its first frame repeated.
-
-    Every observation is a new array, so a learner may keep it without copying.
-    """
+    """The last `length` frames along the last axis, newest last. An episode starts with its first frame repeated."""
 
     def __init__(self, env: gym.Env, length: int) -> None:
         RecordConstructorArgs.__init__(self, length=length)
         super().__init__(env)
-        box = env.observation_space
-        assert isinstance(box, spaces.Box)
-        self.length, self.frames = length, deque[np.ndarray](maxlen=length)
-        self.observation_space = spaces.Box(np.tile(box.low, length), np.tile(box.high, length), dtype=box.dtype.type)
+        self.length, self.frames = length, deque[Observation](maxlen=length)
+        boxes = by_part(self.stacked, boxes_of(env))
+        self.observation_space = spaces.Dict(boxes) if isinstance(boxes, dict) else boxes
+
+    def stacked(self, box: Any) -> spaces.Box:
+        return spaces.Box(np.tile(box.low, self.length), np.tile(box.high, self.length), dtype=box.dtype)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> ResetResult:
         frame, info = self.env.reset(seed=seed, options=options)
         self.frames.extend([frame] * self.length)
-        return stack_frames(self.frames), info
+        return by_part(stack_frames, *self.frames), info
 
     def step(self, action: Any) -> StepResult:
         frame, reward, terminated, truncated, info = self.env.step(action)
         self.frames.append(frame)
-        return stack_frames(self.frames), reward, terminated, truncated, info
+        return by_part(stack_frames, *self.frames), reward, terminated, truncated, info
 
 
 class Score(gym.Wrapper, RecordConstructorArgs):
-    """Sets `info["episode"]` like `RecordEpisodeStatistics`, without the wall-clock time that makes runs differ.
-
-    `info["game"]` is the same, and is all that is set where Gymnasium's wrapper is about to write its own "episode".
-    """
+    """Sets `info["game"]` when a game ends: its score ("r") and length ("l") as they are at this wrapper."""
 
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
@@ -109,25 +118,17 @@ class Score(gym.Wrapper, RecordConstructorArgs):
         observation, reward, terminated, truncated, info = self.env.step(action)
         self.game_score += float(reward)
         self.game_length += 1
-        if "episode" in info:  # the environment's own, which is no score
-            info = {key: value for key, value in info.items() if key != "episode"}
         if terminated or truncated:
-            game = {"r": self.game_score, "l": self.game_length}
-            info = info | {"game": game} | ({} if stepped_by_a_recorder() else {"episode": game})
+            info = info | {"game": {"r": self.game_score, "l": self.game_length}}
+        elif "game" in info:  # the environment's own, which is no score
+            info = {key: value for key, value in info.items() if key != "game"}
         return observation, reward, terminated, truncated, info
-
-
-def stepped_by_a_recorder() -> bool:
-    """`RecordEpisodeStatistics` fails if its key is taken, and only the call stack shows a wrapper further out."""
-    recorders = gym.wrappers.RecordEpisodeStatistics, gym.wrappers.vector.RecordEpisodeStatistics
-    steps = [recorder.step.__code__ for recorder in recorders]
-    return any(frame.f_code in steps for frame, _ in traceback.walk_stack(sys._getframe()))
 
 
 def episode_charts(info: dict[str, Any]) -> dict[str, float]:
     """What to log of a step's `info`: nothing, unless a whole game has just ended."""
-    if "episode" not in info:
+    if "game" not in info:
         return {}
-    charts = {"charts/episodic_return": info["episode"]["r"], "charts/episodic_length": info["episode"]["l"]}
+    charts = {"charts/episodic_return": info["game"]["r"], "charts/episodic_length": info["game"]["l"]}
     extras = {"charts/level": info.get("level"), "charts/success": info.get("is_success")}
     return charts | {tag: float(value) for tag, value in extras.items() if isinstance(value, int | float | np.bool_)}

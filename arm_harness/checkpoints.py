@@ -1,22 +1,20 @@
-"""Reads and writes `checkpoint.pt`, in today's format and in every released one."""
+"""Reads and writes `checkpoint.pt`, and `best.pt` with the weights that earned the highest recent training return."""
 
 import io
+import math
+from collections import deque
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
 import envs
 from arm_harness.directory import run_dir_of, write_atomically
+from arm_harness.migration import FORMAT_VERSION, migrate
 
-FORMAT_VERSION = 4
-BEFORE_THE_FLAG: dict[str, Any] = {"crop": False, "max_reward_rms": 0.0, "observations": "plain"}
-BEFORE_THE_FLAG |= {"pad": False, "differences": False, "normalize": False, "low_res": False}
-BEFORE_THE_FLAG |= {"centered": False, "regret_total": 0.0, "regret_spread": 0.0, "norm_adv": False}
-BEFORE_THE_FLAG |= {"center_values": False, "regret_threshold": 0.0, "normalize_rewards": False, "task_version": 1}
-BEFORE_THE_FLAG |= {"sticky_actions": 0.0, "clip_vloss": False, "shared_trunk": True}
-"""A run from before a flag existed goes on as it began, whatever its preset says now."""
+GAMES = 20
 
 
 def load(run_dir: str, algorithm: str) -> dict[str, Any]:
@@ -35,10 +33,7 @@ def read(path: Path, algorithm: str, verb: str = "resume") -> dict[str, Any]:
         raise envs.Error(f"cannot {verb}: {path} has the newer format {format_version}; update this project")
     if checkpoint.get("algorithm") != algorithm:
         raise envs.Error(f"cannot {verb}: {path} was written by {checkpoint.get('algorithm')}, not {algorithm}")
-    checkpoint["args"] = BEFORE_THE_FLAG | checkpoint["args"]
-    if algorithm == "ppo" and format_version < 4:  # its value loss had no ½, so this keeps the update
-        checkpoint["args"]["vf_coef"] *= 2
-    return checkpoint
+    return migrate(checkpoint)
 
 
 def save(path: Path, checkpoint: dict[str, Any]) -> None:
@@ -57,3 +52,44 @@ def restore_agent(agent: nn.Module, weights: dict[str, Any], env_id: str, verb: 
 def restore_optimizer(optimizer: torch.optim.Optimizer, saved: dict[str, Any]) -> None:
     """Restores its running averages. Its settings stay as the script made them, so that a given flag wins."""
     optimizer.load_state_dict({"state": saved["state"], "param_groups": optimizer.state_dict()["param_groups"]})
+
+
+class Best:
+    """Recent means an iteration's games, or the last `GAMES` if it had fewer.
+
+    Until there are so many, the last weights count as the best. A curriculum's later level beats an earlier one.
+    """
+
+    def __init__(self, path: Path, agent: nn.Module, algorithm: str, step: int) -> None:
+        self.path, self.agent = path, agent
+        self.rank = read(path, algorithm)["rank"] if path.exists() else (0.0, -math.inf)
+        self.recent, self.level = deque[float](maxlen=GAMES), 0.0
+        self.games: list[float] = []
+        self.acting = self.snapshot(step)
+        self.unsaved = {} if path.exists() else self.acting
+
+    def snapshot(self, step: int) -> dict[str, Any]:
+        return {"agent": {name: x.clone() for name, x in self.agent.state_dict().items()}, "global_step": step}
+
+    def note(self, charts: dict[str, float]) -> None:
+        if charts.get("charts/level", 0) > self.level:
+            self.level, self.games = charts["charts/level"], []
+            self.recent.clear()
+        self.games.append(charts["charts/episodic_return"])
+        self.recent.append(self.games[-1])
+
+    def end_iteration(self, step: int) -> None:
+        """The games were played by the weights from before this iteration's fit, so those get the credit."""
+        fitted = self.snapshot(step)
+        if self.games and len(self.recent) == GAMES:
+            rank = self.level, float(np.mean(self.games if len(self.games) > GAMES else self.recent))
+            if rank >= self.rank:
+                self.rank, self.unsaved = rank, self.acting
+        elif self.rank[1] == -math.inf:
+            self.unsaved = fitted
+        self.acting, self.games = fitted, []
+
+    def save(self, header: dict[str, Any]) -> None:
+        if self.unsaved:
+            save(self.path, header | self.unsaved | {"rank": self.rank})
+            self.unsaved = {}

@@ -1,20 +1,22 @@
-"""The run directory: its name, its making, and how files are written into it."""
+"""The run directory: its name, its lock, its `config.json`, and how files are written into it."""
 
 import os
 import re
-import sys
+import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
 from datetime import datetime
+from importlib.metadata import version
 from pathlib import Path
+from typing import Any
+
+import filelock
 
 import envs
-from arm_harness.flags import CommonArgs
+from arm_harness.settings import CommonArgs
 
-if sys.platform == "win32":
-    import msvcrt
-else:
-    import fcntl
+PACKAGES = "torch", "numpy", "gymnasium", "ale-py", "vizdoom"
 
 
 def run_dir_of(text: str) -> Path:
@@ -63,16 +65,12 @@ def locked(path: Path) -> Iterator[None]:
     """Keeps other runs out of a directory. The system drops the lock when this process ends, however it ends."""
     with ExitStack() as stack:
         try:
-            if sys.platform == "win32":
-                file = stack.enter_context((path / "lock").open("a"))
-                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                fcntl.flock(stack.enter_context((path / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            stack.enter_context(filelock.FileLock(path / "lock", timeout=0))
+        except filelock.Timeout as error:
+            raise envs.Error(f"another process is writing {path}; stop it, or choose another --run-dir") from error
         except OSError as error:
-            if error.filename:
+            if error.filename:  # any other means a file system without locks
                 raise envs.Error(f"cannot write in {path}: {error.strerror}") from error
-            if isinstance(error, BlockingIOError | PermissionError):  # any other means a file system without locks
-                raise envs.Error(f"another process is writing {path}; stop it, or choose another --run-dir") from error
         yield
 
 
@@ -89,3 +87,27 @@ def write_atomically(path: Path, data: bytes) -> None:
         raise envs.Error(f"cannot write {path}: {error.strerror}") from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def git(folder: Path, *words: str) -> str:
+    command = ["git", "--no-optional-locks", "--literal-pathspecs", *words]
+    return subprocess.check_output(command, cwd=folder, stderr=subprocess.DEVNULL, timeout=5).decode(errors="replace")
+
+
+def commit_of(script: Path) -> str | None:
+    """The commit of the repository that tracks `script`, if any. It ends in -dirty if a tracked file was changed."""
+    try:
+        git(script.parent, "ls-files", "--error-unmatch", "--", script.name)
+        changed = git(script.parent, "status", "--porcelain", "--untracked-files=no")
+        return git(script.parent, "rev-parse", "--short", "HEAD").strip() + "-dirty" * bool(changed)
+    except (OSError, subprocess.SubprocessError):
+        return None
+
+
+def config_of(args: CommonArgs, path: Path) -> dict[str, Any]:
+    """The settings of a run, and which code it had."""
+    code = {
+        "versions": {name: version(name) for name in PACKAGES},
+        "commit": commit_of(Path(args.script.file).absolute()),
+    }
+    return asdict(args) | {"run_dir": str(path)} | code

@@ -1,12 +1,18 @@
-"""What a network makes of observations before its first layer: differences between frames, and normalization."""
+"""The scale of what a network takes in: differences between frames, and running statistics of inputs and rewards."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
-from arm_harness.flags import CommonArgs
+import envs
+from arm_engines.vector import Step
+from arm_harness.frames import Obs, Shape, main_part
+from arm_harness.settings import CommonArgs
 
 LIMIT = 10  # in standard deviations
 PIXEL_SPREAD = 4.0  # in gray levels: a pixel that varies by less is not magnified further
@@ -56,50 +62,58 @@ class Normalizer(nn.Module):
         return (x - self.shift.to(x.dtype)).mul_(self.scale.to(x.dtype)).clamp_(-LIMIT, LIMIT)
 
 
-class Inputs(nn.Module):
-    """Observations [batch, ...] as floats. `Run` keeps the statistics of every `Inputs` in an agent up to date.
+class Encoder(nn.Module):
+    """Observations to features [batch, width], by way of a script's own `layers`.
 
-    Rows below a square frame hold the numbers that came with it (`NumbersBelow`); `extras` counts those.
+    Those get floats [batch, channels, side, side] or [batch, numbers], scaled as --differences, --normalize and
+    --standardize say. Numbers that come with an image are normalized, and join the layers' output.
     """
 
-    def __init__(self, shape: tuple[int, ...], args: CommonArgs) -> None:
+    def __init__(self, layers: Any, shape: Shape, args: CommonArgs) -> None:
         super().__init__()
-        self.history = args.frame_history if args.differences else 1
-        self.side = self.extras = 0
-        if len(shape) == 3:
-            rows, self.side, channels = shape
-            shape, self.extras = (self.side, self.side, channels), (rows - self.side) * self.side // 4 * channels
-        self.normalizer = Normalizer(shape, pixels=bool(self.side)) if args.normalize else None
-        self.extras_normalizer = Normalizer([self.extras]) if self.extras else None
+        main, numbers = main_part(shape), shape["numbers"][0] if isinstance(shape, dict) else 0
+        self.history, self.standardize = args.frame_history if args.differences else 1, args.standardize
+        self.normalizer = Normalizer(main, pixels=len(main) == 3) if args.normalize else None
+        self.numbers_normalizer = Normalizer([numbers]) if numbers else None
+        self.layers = layers.to(memory_format=torch.channels_last)  # the order that convolves fastest
+        try:
+            self.width = layers(torch.zeros(2, *main).movedim(-1, 1)).shape[1] + numbers
+        except RuntimeError as error:
+            raise envs.Error(f"--frame-size is too small, or the layers do not fit {main}: {error}") from error
 
-    def forward(self, obs: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
-        """The frames, or the whole of a vector."""
-        x = self.unscaled(obs, dtype)
-        return self.normalizer(x) if self.normalizer else x
-
-    def append_extras(self, features: Tensor, obs: Tensor) -> Tensor:
-        """`features` [batch, width] and then the numbers that came with the frames, which are always normalized."""
-        if not self.extras_normalizer:
-            return features
-        return torch.cat([features, self.extras_normalizer(self.unpacked(obs)).to(features.dtype)], 1)
-
-    def update(self, obs: Tensor) -> None:
+    def forward(self, obs: Obs) -> Tensor:
+        x = self.unscaled(obs)
         if self.normalizer:
-            self.normalizer.update(self.unscaled(obs, torch.float32))
-        if self.extras_normalizer:
-            self.extras_normalizer.update(self.unpacked(obs))
+            x = self.normalizer(x)
+        elif x.ndim == 4:
+            x = F.layer_norm(x, x.shape[1:]) if self.standardize else x.div_(255)
+        features = self.layers(x.movedim(-1, 1))  # in memory, the channels stay last
+        if isinstance(obs, dict) and self.numbers_normalizer:
+            return torch.cat([features, self.numbers_normalizer(obs["numbers"]).to(features.dtype)], 1)
+        return features
 
-    def unscaled(self, obs: Tensor, dtype: torch.dtype) -> Tensor:
-        x = (obs[:, : self.side] if self.extras else obs).to(dtype)
+    def update(self, obs: Obs) -> None:
+        if self.normalizer:
+            self.normalizer.update(self.unscaled(obs))
+        if isinstance(obs, dict) and self.numbers_normalizer:
+            self.numbers_normalizer.update(obs["numbers"])
+
+    def unscaled(self, obs: Obs) -> Tensor:
+        x = main_part(obs)
+        in_bf16 = x.ndim == 4 and torch.is_autocast_enabled(x.device.type)
+        x = x.to(torch.bfloat16 if in_bf16 else torch.float32, copy=True)
         return frame_differences(x, self.history) if self.history > 1 else x
 
-    def unpacked(self, obs: Tensor) -> Tensor:
-        by_channel = obs[:, self.side :].flatten(1, 2).transpose(1, 2)
-        return by_channel[..., : 4 * self.extras // obs.shape[3]].flatten(1).clone().view(torch.float32)
+
+def paddings(args: CommonArgs) -> tuple[int, int]:
+    """For --pad: the least with which the first two convolutions, of strides --first-stride and 2, reach the edges."""
+    first = math.ceil(-args.frame_size % args.first_stride / 2)
+    side = (args.frame_size + 2 * first) // args.first_stride - 1
+    return (first, side % 2) if args.pad else (0, 0)
 
 
 class Statistics:
-    """Feeds a sample of a run's observations to the `Inputs` of its agent.
+    """Feeds a sample of a run's observations, which `read` turns into tensors, to each `Encoder` of its agent.
 
     They change only between iterations, so that a fit sees the inputs that its batch was played with. The exception is
     the very start, when there are no statistics yet and every policy is still uniform.
@@ -107,27 +121,53 @@ class Statistics:
 
     EVERY, AT_THE_START = 8, 1000
 
-    def __init__(self, agent: nn.Module, starting: bool) -> None:
-        found = [module for module in agent.modules() if isinstance(module, Inputs)]
-        self.inputs = [each for each in found if each.normalizer or each.extras_normalizer]
-        self.pending: list[np.ndarray] = []
-        self.turn, self.starting = 0, starting
+    def __init__(self, agent: nn.Module, read: Callable[[Tensor], Obs], starting: bool) -> None:
+        found = [module for module in agent.modules() if isinstance(module, Encoder)]
+        self.encoders = [each for each in found if each.normalizer or each.numbers_normalizer]
+        self.pending: list[Tensor] = []
+        self.read, self.turn, self.starting = read, 0, starting
 
-    def note(self, observations: Sequence[np.ndarray]) -> None:
-        if not self.inputs:
+    def note(self, observations: Tensor) -> None:
+        if not self.encoders:
             return
         self.turn += 1
         if self.starting and self.turn * len(observations) <= max(self.AT_THE_START, len(observations)):
             self.feed(observations)
-        else:
-            self.pending += observations[self.turn % self.EVERY :: self.EVERY]
+        elif self.turn % self.EVERY < len(observations):
+            self.pending.append(observations[self.turn % self.EVERY :: self.EVERY])
 
     def end_iteration(self) -> None:
-        self.feed(self.pending)
+        if self.pending:
+            self.feed(torch.cat(self.pending))
         self.pending, self.starting = [], False
 
-    def feed(self, observations: Sequence[np.ndarray]) -> None:
-        for start in range(0, len(observations), 256):
-            obs = torch.from_numpy(np.array(observations[start : start + 256]))
-            for each in self.inputs:
-                each.update(obs.to(next(each.buffers()).device))
+    def feed(self, observations: Tensor) -> None:
+        for obs in map(self.read, observations.split(256)):
+            for encoder in self.encoders:
+                encoder.update(obs)
+
+
+class RewardUnit:
+    """The standard deviation of each episode's discounted return so far, over all steps of the run.
+
+    That is the scale of Gymnasium's `NormalizeReward`, but with no prior and no ε, so it is proportional to the rewards
+    however small they are. It is never less than a typical reward, Σr² / Σ|r|. A rare reward therefore counts as about
+    1, where the deviation alone would make it a hundred at first and ever less as the agent learns to get it.
+    """
+
+    def __init__(self, num_envs: int, gamma: float, sums: Sequence[float] | None = None) -> None:
+        self.gamma, self.returns = gamma, np.zeros(num_envs)
+        self.sums = np.array(sums or [0] * 5, float)
+
+    def note(self, step: Step) -> None:
+        rewards = step.rewards.astype(float)
+        returns = self.gamma * self.returns + rewards
+        self.sums += len(returns), returns.sum(), returns @ returns, np.abs(rewards).sum(), rewards @ rewards
+        self.returns = returns * ~(step.terminated | step.truncated)
+
+    def value(self) -> float:
+        steps, returns, squared_returns, sizes, squared_sizes = self.sums.tolist()
+        if not sizes:
+            return 1.0  # every reward so far is 0 in any unit
+        variance = squared_returns / steps - (returns / steps) ** 2
+        return math.sqrt(max(variance, (squared_sizes / sizes) ** 2))

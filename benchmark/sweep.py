@@ -17,7 +17,7 @@ from typing import Any, Literal
 import tyro
 
 import envs
-from arm_engines.allowance import usable_cores
+from arm_engines.machine import usable_cores
 from benchmark import executors, slurm
 from benchmark.jobs import ROOT, Job
 from benchmark.suites import SUITES, Grid
@@ -33,6 +33,8 @@ class Args:
     """names of our scripts or paths of your own; quote one to add flags to it: 'a2c --recurrent --exp-name=lstm'"""
     env_ids: tuple[str, ...] = ()
     """the tasks"""
+    env_kwargs: str = ""
+    """arguments for the environment, such as '{"prize": 3}'"""
     seeds: tuple[int, ...] = ()
     """by default 1 2 3"""
     preset: Literal["paper", "fast"] | None = None
@@ -61,8 +63,6 @@ class Args:
     """the memory of a job, unless --slurm-options asks for some; 0 leaves it to the site"""
     slurm_options: tuple[str, ...] = ()
     """more options of sbatch, as name=value: partition=cpu account=lab"""
-    env_kwargs: str = ""
-    """arguments for the environment, such as '{"prize": 3}'"""
 
 
 def split(text: str) -> list[str]:

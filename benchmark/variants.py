@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import envs
-from arm_harness.checkpoints import BEFORE_THE_FLAG
+from arm_harness.migration import BEFORE_THE_FLAG
 from benchmark.jobs import last_step
 from benchmark.tables import Tables
 

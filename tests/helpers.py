@@ -16,10 +16,10 @@ import ddqn_dueling
 import ddqn_fitted
 import ppo
 import trpo
+from arm_harness import run_command_line
 from arm_harness.settings import complete
 
-RELEASED = [arm_onpolicy, arm_offpolicy, ddqn_dueling, ddqn_fitted, trpo, a2c]
-SCRIPTS = [*RELEASED, ppo]
+SCRIPTS = [arm_onpolicy, arm_offpolicy, ddqn_dueling, ddqn_fitted, trpo, a2c, ppo]
 ROOT = Path(arm_onpolicy.__file__).parent
 BATCHED = {"batch_size": 64, "gradient_steps": 4, "minibatch_size": 16}
 TINY = {
@@ -43,6 +43,14 @@ def train(script, **given):
     return script.train(script.Args(**tiny_settings(script, **given)))
 
 
+def started(script, run):
+    """An agent and its optimizer, with which `run` has been started."""
+    agent = script.Agent(run.envs.shape, run.envs.num_actions, run.args)
+    optimizer = torch.optim.Adam(agent.parameters(), run.args.learning_rate)
+    run.start(agent, optimizer)
+    return agent, optimizer
+
+
 def tiny_flags(script, **given):
     return [f"--{name.replace('_', '-')}={value}" for name, value in tiny_settings(script, **given).items()]
 
@@ -54,7 +62,7 @@ def resolved(script, **given):
 def run_main(script, *flags):
     """Runs a script's command line in this process."""
     with mock.patch.object(sys, "argv", [script.__file__, *flags]):
-        script.main()
+        run_command_line(script.Args, script.train, script.__doc__)
 
 
 def checkpoint(run_dir="run"):

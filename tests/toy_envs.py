@@ -133,7 +133,7 @@ class Cue(Toy):
 
     def step(self, action):
         reward, self.time = self.prize * float(action == self.state), self.time + 1
-        return self.begin(), reward, self.time == 10, False, {"episode": "its own"}
+        return self.begin(), reward, self.time == 10, False, {"game": "its own"}
 
 
 def halves(cue, rng):

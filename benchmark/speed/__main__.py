@@ -1,4 +1,139 @@
-from benchmark.speed import main
+"""Times our scripts against Stable-Baselines3's (SB3). The contenders run in turn; keep the machine idle."""
+
+import importlib.util
+import itertools
+import json
+import math
+import platform
+import sys
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+import tyro
+
+import envs
+from arm_engines.machine import usable_cores
+from benchmark.speed.contender import Row, compare, measure, resources
+
+PEERS = "benchmark.speed.peers"
+GOALS = {  # the score, and the number of games whose mean must reach it
+    "Corridor+Occluded": (550, 200),
+    "MyWayHome": (0.9, 20),
+    "Pong": (18, 20),
+    "PongOccluded": (18, 20),
+    "PongSingleFrame": (15, 20),
+    "CartPole-v1": (475, 100),
+}
+
+
+@dataclass
+class Args:
+    parts: tyro.conf.Positional[tuple[Literal["peer", "score", "samples"], ...]] = ("peer", "score", "samples")
+    """peer: steps a second; score: the time to a score; samples: the steps to a score of our PPO and SB3's"""
+    env_ids: tuple[str, ...] = ()
+    """only these of each part's tasks"""
+    share: float = 1.0
+    """for peer: shorten the work to this share"""
+    rounds: int = 3
+    """for peer: how often the contenders take turns"""
+    seeds: tuple[int, ...] = (21, 22, 23)
+    """for score and samples; the presets were not tuned on these"""
+    patience: float = 5.0
+    """for score: a PPO is stopped when it has had this many times ARM's median, or its longest run if that median is
+    never; 0 leaves them out"""
+    subprocesses: bool = False
+    """give SB3 a process an environment, instead of its default of stepping them in turn"""
+    out: Path = field(default_factory=lambda: Path(f"runs/speed-{datetime.now():%Y%m%d-%H%M%S}"))
+    """where the contenders write"""
+    precision: Literal["auto", "fp32", "bf16"] = "auto"
+    """of our scripts; SB3 has only fp32"""
+
+    def tasks(self, known: Iterable[str]) -> list[str]:
+        return [task for task in known if task in self.env_ids or not self.env_ids]
+
+    def contenders(self, task: str, **settings: Any) -> dict[str, tuple[str, dict[str, Any]]]:
+        """The module and the flags of each, with the fast preset and these settings."""
+        settings |= {"preset": "fast", "device": "cpu", "precision": self.precision, "eval_episodes": 0}
+        theirs: dict[str, Any] = {"subprocesses": True} if self.subprocesses else {}
+        theirs |= {"env_id": task, "settings": json.dumps(settings)}
+        theirs |= {"score": GOALS[task][0], "games": GOALS[task][1]}  # it stops once it has the score
+        ours = settings | {"env_id": task}
+        return {"ARM": ("arm_onpolicy", ours), "`ppo`": ("ppo", ours), "SB3, matched": (PEERS, theirs)}
+
+
+def peer(args: Args) -> Iterator[Row]:
+    """The first iterations of the fast preset, against SB3's PPO with the frames, network and settings of `ppo.py`."""
+    for task in args.tasks(["Corridor+Occluded", "MyWayHome", "Pong"]):
+        contenders = args.contenders(task, total_timesteps=math.ceil(16_000 * args.share))
+        yield from compare(task, dict(reversed(contenders.items())), args.rounds, args.out / "peer")
+
+
+def samples(args: Args) -> Iterator[Row]:
+    """Steps to a score, for `ppo.py` and SB3's PPO with its settings; both in fp32 on one thread."""
+    for task, seed in itertools.product(args.tasks(["Corridor+Occluded", "CartPole-v1"]), args.seeds):
+        row, contenders = {"task": task, "seed": str(seed)}, replace(args, precision="fp32").contenders(task)
+        for name in "`ppo`", "SB3, matched":
+            module, settings = contenders[name]
+            run_dir = args.out / f"samples/{task}-{module}-{seed}"
+            result = measure(module, settings | {"seed": seed, "threads": 1}, run_dir)
+            row[name] = "never" if (step := result.arrival(*GOALS[task])[0]) is None else f"{step:,}"
+        yield row
+
+
+def score(args: Args) -> Iterator[Row]:
+    """Time from the start of the process to a score, for the fast preset and for SB3's PPO."""
+    for task in args.tasks(task for task in GOALS if task in envs.TASKS):
+        median = allowed = math.inf
+        for name, (module, settings) in args.contenders(task).items():
+            times, longest = [], 0.0
+            for seed in args.seeds:
+                result = measure(module, settings | {"seed": seed}, args.out / f"score/{task}-{module}-{seed}", allowed)
+                step, seconds = result.arrival(*GOALS[task])
+                times.append(seconds)
+                longest = max(longest, result.seconds)
+                row = {"task": task, "contender": f"{name}, seed {seed}", "steps": "" if step is None else f"{step:,}"}
+                row["seconds"] = f"not in {result.seconds:.0f}" if step is None else f"{seconds:.0f}"
+                row["÷ ARM's median"] = f"{seconds / median:.1f}×" if max(seconds, median) < math.inf else ""
+                yield row | resources(result)
+            if name == "ARM":
+                median = float(np.median(times))
+                allowed = args.patience * (median if median < math.inf else longest)
+                if allowed <= 0:
+                    break
+
+
+def check(args: Args) -> None:
+    if unknown := set(args.env_ids) - set(GOALS):
+        raise envs.Error(f"--env-ids takes {', '.join(GOALS)}, not {', '.join(sorted(unknown))}")
+    if not (0 < args.share < math.inf and args.patience >= 0 and len(set(args.seeds)) == len(args.seeds) > 0):
+        raise envs.Error("--share must be above 0, --patience at least 0, and --seeds one or more different numbers")
+    if args.rounds < 1:
+        raise envs.Error("--rounds must be at least 1")
+    if args.out.exists():
+        raise envs.Error(f"{args.out} exists already; choose another --out")
+    if (args.patience or args.parts != ("score",)) and not importlib.util.find_spec("stable_baselines3"):
+        raise envs.Error("this compares with Stable-Baselines3: pip install -r requirements-peers.txt")
+
+
+def run(args: Args) -> None:
+    """Prints a Markdown table for each part, a row as soon as it is measured."""
+    check(args)
+    print(f"{platform.platform()}, {usable_cores()} cores, PyTorch {torch.__version__}")
+    parts = {part.__name__: part for part in (peer, score, samples)}
+    for part in (parts[name] for name in dict.fromkeys(args.parts)):
+        for number, row in enumerate(part(args)):
+            if number == 0:
+                print(f"\n{part.__doc__}\n\n| {' | '.join(row)} |\n{'|---' * len(row)}|")
+            print(f"| {' | '.join(row.values())} |", flush=True)
+
 
 if __name__ == "__main__":
-    main()
+    try:
+        run(tyro.cli(Args, description=__doc__))
+    except envs.Error as error:
+        sys.exit(f"error: {error}")

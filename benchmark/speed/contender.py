@@ -1,7 +1,6 @@
 """Runs the speed benchmark's contenders as processes, and measures them from outside."""
 
 import contextlib
-import io
 import itertools
 import math
 import subprocess
@@ -37,17 +36,15 @@ class Measurement:
         return float(ends.index[-1] / ends.iloc[-1])
 
     @property
-    def end(self) -> tuple[int, float]:
-        """The last logged iteration's step, and its seconds from the start of the process."""
-        ends = runs.iterations(self.scalars)
-        return (ends.index[-1], self.start_up + ends.iloc[-1]) if len(ends) else (0, self.start_up)
+    def seconds(self) -> float:
+        """From the start of the process to the end of its last logged iteration."""
+        return self.start_up + max(runs.iterations(self.scalars), default=0)
 
-
-@contextlib.contextmanager
-def silently() -> Iterator[None]:
-    """For a run in this process, whose progress would break the table."""
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        yield
+    def arrival(self, goal: float, games: int) -> tuple[int | None, float]:
+        """The step at which the mean of the last `games` first reached `goal`, and when that iteration was over."""
+        table = runs.episodes(self.scalars)
+        reached = table[table.score.rolling(games).mean() >= goal]
+        return (int(reached.index[0]), self.start_up + reached.seconds.iloc[0]) if len(reached) else (None, math.inf)
 
 
 @contextlib.contextmanager
@@ -98,7 +95,7 @@ def compare(task: str, contenders: dict[str, tuple[str, dict[str, Any]]], rounds
     results: dict[str, list[Measurement]] = {name: [] for name in contenders}
     for turn, (number, name) in itertools.product(range(rounds), enumerate(contenders)):
         module, settings = contenders[name]
-        results[name].append(measure(module, settings | {"env_id": task}, out / f"{task}-{number}-{turn}"))
+        results[name].append(measure(module, settings, out / f"{task}-{number}-{turn}"))
     speeds = np.array([[result.steps_per_second for result in own] for own in results.values()])
     for (name, own), speed, ratios in zip(results.items(), speeds, speeds / speeds[0], strict=True):
         row = {"task": task, "contender": name, "steps/s": f"{np.median(speed):.0f}"}

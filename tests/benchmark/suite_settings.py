@@ -6,7 +6,7 @@ from pathlib import Path
 
 from helpers import SCRIPTS
 
-from arm_harness import cli
+from arm_harness import command_line
 from arm_harness.settings import complete
 from benchmark import sweep
 
@@ -18,7 +18,7 @@ def planned(**given):
 @functools.cache
 def parsed(name, flags):
     (script,) = (script for script in SCRIPTS if name == script.ALGORITHM)
-    return cli.parse(script.Args, [*flags, "--env-id=Pong"])
+    return command_line.parse(script.Args, [*flags, "--env-id=Pong"])
 
 
 def settings_of(job):

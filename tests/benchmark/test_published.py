@@ -6,7 +6,7 @@ import re
 import pytest
 from suite_settings import planned, settings_of
 
-from arm_harness.checkpoints import BEFORE_THE_FLAG
+from arm_harness.migration import BEFORE_THE_FLAG
 from benchmark import plots, report, tables
 from benchmark.jobs import ROOT
 from benchmark.variants import find_variants

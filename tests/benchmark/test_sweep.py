@@ -1,4 +1,3 @@
-import itertools
 import json
 import os
 import shlex
@@ -15,7 +14,7 @@ from wandb_files import records
 
 import arm_onpolicy
 import envs
-from arm_harness import cli
+from arm_harness import command_line
 from arm_harness.settings import complete
 from benchmark import executors, sweep
 from benchmark.suites import SUITES
@@ -37,7 +36,7 @@ def test_every_command_of_a_suite_is_valid_and_a_task_s_budgets_are_equal(suite)
     for job in jobs:
         args = settings_of(job)
         budgets.add((args.env_id, args.preset, args.total_timesteps))
-        assert suite in ("laptop", "own", "vector", "recipe", "ablation", "hiding", "search") or args.preset == "paper"
+        assert suite in ("own", "vector", "recipe", "ablation") or args.preset == "paper"
     assert len(budgets) == len({budget[:2] for budget in budgets}) > 0
     steps = {(task, preset): count for task, preset, count in budgets}
     for (task, preset), count in steps.items():  # or the report could not tell what occlusion costs
@@ -47,24 +46,15 @@ def test_every_command_of_a_suite_is_valid_and_a_task_s_budgets_are_equal(suite)
 @pytest.mark.parametrize("task", [grid.env_ids[0] for grid in SUITES["ablation"]])
 def test_the_ablation_takes_out_each_departure_alone(task):
     def settings(*flags):
-        return vars(complete(cli.parse(arm_onpolicy.Args, flags), {}).args) | {"exp_name": None}
+        return vars(complete(command_line.parse(arm_onpolicy.Args, flags), {}).args) | {"exp_name": None}
 
     fast, *ablated = (settings(*job.flags) for job in planned(suite="ablation", seeds=(1,), env_ids=(task,)))
     paper = settings(f"--env-id={task}", "--preset=paper")
     changes = [{name: value for name, value in each.items() if value != fast[name]} for each in ablated]
-    assert all(len(change) == 1 and change.items() <= paper.items() for change in changes)
+    assert all(len(change) == 1 and not {*change.values()} - {0, "paper"} for change in changes)
     own = vars(arm_onpolicy.Args)["__annotations__"].keys() - {"batch_size", "gradient_steps", "minibatch_size"}
-    departures = {name for name in own - {"n_steps", "td_lambda", "loss"} if fast[name] != paper[name]}
+    departures = {name for name in own - {"loss"} if fast[name] != paper[name]} | {"regret_total", "regret_spread"}
     assert {name for change in changes for name in change} == departures
-
-
-@pytest.mark.parametrize("grid", SUITES["search"])
-def test_a_search_pairs_all_values_of_any_two_flags_and_uses_no_published_seed(grid):
-    preset, *others = (dict(flag.partition("=")[::2] for flag in entry.split()[1:]) for entry in grid.scripts)
-    varied = others[0].keys() - preset.keys() - {"--exp-name"}
-    pairs = [{(each[x], each[y]) for each in others} for x, y in itertools.combinations(varied, 2)]
-    assert len(others) == 9 and [len(seen) for seen in pairs] == [9] * 6
-    assert min(grid.seeds) > 100
 
 
 def test_variations_of_a_task_share_a_folder_and_a_script_s_name():
@@ -84,10 +74,10 @@ def test_each_task_has_its_own_default_preset_and_ale_s_ids_stay_apart():
 def test_a_part_of_a_suite_with_a_script_of_one_s_own():
     Path("mine.py").touch()
     jobs = planned(
-        suite="laptop", scripts=("trpo.py", "mine"), env_ids=("corridor+occluded",), seeds=(7,), preset="fast"
+        suite="corridor", scripts=("trpo.py", "mine"), env_ids=("corridor+occluded",), seeds=(7,), preset="paper"
     )
-    assert [job.run_dir.name for job in jobs] == [f"Corridor+Occluded__{name}__fast__7" for name in ("trpo", "mine")]
-    assert len(planned(suite="laptop")) == 2 * 5 * 5 + 6 * 3 + 4 * 3 * 3 + 3 * 3 + 2 * 3
+    assert [job.run_dir.name for job in jobs] == [f"Corridor+Occluded__{name}__paper__7" for name in ("trpo", "mine")]
+    assert len(planned(suite="vector")) == 7 * 2 * 2 + 3 * 3
 
 
 def test_a_dry_run_lists_commands_and_writes_nothing(capsys):

@@ -91,7 +91,7 @@ def test_minigrid_as_it_comes():
 def test_vizdoom_s_own_ids_get_convolutions():
     task = envs.find_task("vizdoom.gymnasium_wrapper:VizdoomBasic-MultiBinary-v1", observations="auto")
     with envs.make_env(task, frame_size=20) as env:
-        assert (env.reset(seed=0)[0].shape, env.action_space.n) == ((21, 20, 12), 8)
+        assert (env.reset(seed=0)[0]["image"].shape, env.action_space.n) == ((20, 20, 12), 8)
 
 
 @pytest.mark.parametrize(("name", "count"), [("BattleshipEasy", 64), ("MineSweeperEasy", 16)])
@@ -123,7 +123,7 @@ def test_a_non_finite_observation_is_named(value):
 
 
 def test_an_id_that_an_installed_package_would_register_gets_a_hint():
-    program = "import envs, sys\nfor name in sys.argv[1:]: print(envs.adapter.hint_for(name, envs.TASKS))"
+    program = "import sys, arm_engines.adapter as a\nfor name in sys.argv[1:]: print(a.hint_for(name, []))"
     ids = "MiniGrid-Unlock-v0", "BabyAI-GoToObj-v0", "popgym-BattleshipEasy-v0", "VizdoomBasic-v1"
     hints = subprocess.check_output([sys.executable, "-c", program, *ids], cwd=ROOT, text=True).splitlines()
     assert [hint.split(":")[0] for hint in hints] == ["minigrid", "minigrid", "popgym", "vizdoom.gymnasium_wrapper"]
@@ -140,3 +140,12 @@ def test_a_package_that_registers_through_an_entry_point(monkeypatch, tmp_path):
         envs.find_task("Plug/In-v0")
     assert envs.find_task("plug:Plug/In-v0").family == "vector"
     del gym.registry["Plug/In-v0"]
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [("Rgb", (8, 8, 12)), ("Gray", (8, 8, 4)), ("ChannelsFirst", (8, 8, 12)), ("TwoFrames", (578,)), ("Dict", (9,))],
+)
+def test_read_plainly_a_space_is_one_picture_or_else_one_vector(name, shape):
+    with envs.make_env(f"toy_envs:{name}-v0", frame_size=8, observations="plain") as env:
+        assert env.reset(seed=0)[0].shape == shape

@@ -54,3 +54,17 @@ def test_repeated_engine_failure_ends_the_run_with_a_checkpoint(launch):
     output = process.finish()
     assert process.returncode == 1 and "failed three times" in output and "--resume" in output
     assert "Traceback" not in output and checkpoint()["global_step"] > 0
+
+
+def test_no_setting_of_one_task_stays_behind_for_the_next():
+    def frames(env_id):
+        with envs.make_env(env_id, 1, 24) as env:
+            env.reset(seed=1)
+            return [env.step(1)[0].tolist() for _ in range(5)]
+
+    before = frames("MyWayHome")
+    with envs.make_env("MyWayHome") as env:
+        configure = env.unwrapped.configure
+        env.unwrapped.configure = lambda game: (configure(game), game.add_game_args("+movebob 1"))
+        env.reset(seed=1)
+    assert frames("MyWayHome") == before

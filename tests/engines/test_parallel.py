@@ -18,11 +18,13 @@ import envs
 
 
 def workers(pid):
-    return [child for child in psutil.Process(pid).children() if alive(child) and envs.WORKER in child.cmdline()]
+    return [
+        child for child in psutil.Process(pid).children() if alive(child) and "worker.py" in " ".join(child.cmdline())
+    ]
 
 
 def play(env_id, cores, start):
-    vector = envs.VectorEnv(env_id, 3, 0, None, 24, start, cores)
+    vector = envs.VectorEnv(envs.find_task(env_id), 3, 0, start, cores, 4, frame_size=24)
     try:
         vector.reset()
         actions = np.random.default_rng(0).integers(vector.num_actions, size=(150, 3))
@@ -37,7 +39,6 @@ def test_more_cores_give_the_same_steps(env_id, groups):
     assert (one, several) == (1, groups) and not workers(os.getpid())
     assert any(step.terminated.any() for step in in_turn)
     np.testing.assert_equal(together, in_turn)
-    assert together[1].obs[0] is together[0].next_obs[0]  # stored once
     assert env_id != "BlockworldCurriculum" or [info["level"] for info in together[-1].infos] == [2] * 3
 
 

@@ -27,9 +27,7 @@ def write(text=CONFIG, encoding="utf-8", newline=None):
     return "my maps/mine.cfg"
 
 
-@pytest.mark.parametrize(
-    ("encoding", "newline"), [("utf-8", None), ("utf-8-sig", "\r\n"), ("utf-16", None), ("cp1252", "\r")]
-)
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", None), ("utf-8-sig", "\r\n"), ("utf-8", "\r")])
 def test_its_buttons_rewards_and_time_limit_are_the_file_s(encoding, newline):
     with envs.make_env(write(CONFIG, encoding, newline), frame_size=24) as env:
         assert env.reset(seed=0)[0].shape == (24, 24, 12)
@@ -57,3 +55,9 @@ def test_a_run_on_it_resumes_from_another_folder(monkeypatch):
 def test_mistakes(text, cause):
     with pytest.raises(envs.Error, match=cause):
         envs.make_env(write(text))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_another_encoding_is_refused_with_the_cure(encoding):
+    with pytest.raises(envs.Error, match="save it as UTF-8"):
+        envs.make_env(write(CONFIG, encoding))

@@ -5,7 +5,7 @@ import torch
 from helpers import checkpoint, train
 
 import arm_onpolicy
-from arm_harness import denormals
+from arm_harness import device
 
 
 def fading(optimizer_class, avoid):
@@ -14,7 +14,7 @@ def fading(optimizer_class, avoid):
     weights = torch.nn.Parameter(torch.randn(200))
     optimizer, counts = optimizer_class([weights], 1e-3), []
     if avoid:
-        denormals.avoid(optimizer)
+        device.avoid_denormals(optimizer)
     for step in range(1200):
         weights.grad = torch.randn(200) * (torch.arange(200) >= step)
         optimizer.step()
@@ -34,8 +34,8 @@ def test_the_weights_are_the_same_to_the_bit(optimizer_class):
 
 
 def test_a_run_clears_the_moments_of_its_optimizer(monkeypatch):
-    monkeypatch.setattr(denormals, "NEGLIGIBLE", 1e9)
-    monkeypatch.setattr(denormals, "STEPS", 1)
+    monkeypatch.setattr(device, "NEGLIGIBLE", 1e9)
+    monkeypatch.setattr(device, "STEPS", 1)
     train(arm_onpolicy, run_dir="run")
     moments = [state["exp_avg"] for state in checkpoint()["optimizer"]["state"].values()]
     assert moments and not any(moment.any() for moment in moments)

@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 import torch
-from helpers import checkpoint, resolved, tiny_settings, train
+from helpers import checkpoint, resolved, started, tiny_settings, train
 from hypothesis import given
 from hypothesis import strategies as st
-from torch import tensor
+from torch import nn, tensor
 from torch.testing import assert_close
 
 import arm_onpolicy
 import envs
 import trpo
-from arm_harness.inputs import Inputs, Normalizer, frame_differences
+from arm_harness.inputs import Encoder, Normalizer, frame_differences
 
 
 def test_differences_by_hand():
@@ -34,11 +34,11 @@ def test_a_constant_stays_near_zero_and_a_surprise_is_bounded():
 
 
 def test_a_faint_moving_dot_outweighs_a_bright_still_wall():
-    inputs = Inputs((8, 8, 2), resolved(arm_onpolicy, env_id="Breakout", preset="fast", frame_history=2))
+    inputs = Encoder(nn.Flatten(), (8, 8, 2), resolved(arm_onpolicy, env_id="Breakout", preset="fast", frame_history=2))
     frames = torch.zeros(8, 8, 8, 2)
     frames[:, :4], frames[range(8), 6, range(8), 1] = 200, 30
     inputs.update(frames.byte())
-    seen = inputs(frames.byte())[3]
+    seen = inputs(frames.byte())[3].view(2, 8, 8).movedim(0, -1)
     assert not seen[:4].any() and seen[6, 3].min() > 2
 
 
@@ -47,29 +47,29 @@ def test_the_numbers_beside_a_frame_reach_the_network_exactly(side, history):
     with envs.make_env("toy_envs:Halves-v0", history, side, observations="auto") as env:
         env.reset(seed=0)
         steps = [(env.step(0)[0], 1e5 + 1e3 * (env.unwrapped.state % 2)) for _ in range(history)]
-    obs = torch.from_numpy(steps[-1][0][None])
-    inputs = Inputs(obs.shape[1:], resolved(arm_onpolicy, env_id="Pong"))
-    numbers = inputs.unpacked(obs)
-    assert numbers[numbers != 0].tolist() == [gauge for _, gauge in steps] and numbers.shape == (1, inputs.extras)
-    assert inputs(obs).shape == (1, side, side, 3 * history)
+    obs = {name: torch.from_numpy(part[None]) for name, part in steps[-1][0].items()}
+    assert obs["image"].shape == (1, side, side, 3 * history) and obs["numbers"].tolist() == [[x for _, x in steps]]
+    shape = {name: part.shape[1:] for name, part in obs.items()}
+    encoder = Encoder(nn.Flatten(), shape, resolved(arm_onpolicy, env_id="Pong"))
+    encoder.numbers_normalizer = nn.Identity()
+    assert_close(encoder(obs), torch.cat([obs["image"].movedim(-1, 1).flatten(1) / 255, obs["numbers"]], 1))
 
 
 def test_statistics_hold_still_from_a_batch_s_first_step_to_the_end_of_its_fit():
     with trpo.Run(trpo.Args(**tiny_settings(trpo, normalize=True))) as run:
-        agent = trpo.Agent(run.envs.shape, 2, run.args)
-        optimizer, counts = run.start(agent), []
+        (agent, optimizer), counts = started(trpo, run), []
         for _ in range(2):
-            counts.append(int(agent.v[0].inputs.normalizer.count))
+            counts.append(int(agent.v[0][0].normalizer.count))
             metrics = trpo.fit(agent, optimizer, trpo.collect(agent, run), run)
-            counts.append(int(agent.v[0].inputs.normalizer.count))
+            counts.append(int(agent.v[0][0].normalizer.count))
             run.end_iteration(metrics)
-    assert 0 < counts[0] < counts[2] == counts[3] < agent.v[0].inputs.normalizer.count
+    assert 0 < counts[0] < counts[2] == counts[3] < agent.v[0][0].normalizer.count
 
 
 def test_statistics_are_saved_and_evaluation_leaves_them_alone():
     train(arm_onpolicy, env_id="toy_envs:Units-v0", normalize=True)
     policy, saved = arm_onpolicy.load("run"), checkpoint()["agent"]
-    assert 3e5 < saved["v.0.inputs.normalizer.mean"][4] < 7e5
+    assert 3e5 < saved["v.0.0.normalizer.mean"][4] < 7e5
     policy(np.ones(5), True)
     assert_close(policy.agent.state_dict(), saved, atol=0, rtol=0)
 

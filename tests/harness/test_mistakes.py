@@ -10,6 +10,7 @@ from helpers import checkpoint, run_main, tiny_flags, train
 
 import a2c
 import arm_onpolicy
+import envs
 
 
 def files():
@@ -34,7 +35,6 @@ def assert_refused(script, flags, cause):
         ("--env-id a:b:c", "cannot make"),
         ("--env-id Pendulum-v1", "continuous actions"),
         ("--env-id toy_envs:Sequence-v0", "cannot be flattened"),
-        ("--preset quick", "--preset must be paper or fast"),
         ("--gamma 1.5", "--gamma must be between 0 and 1"),
         ("--gamma nan", "--gamma"),
         ("--learning-rate 0", "--learning-rate must be above 0"),
@@ -42,8 +42,8 @@ def assert_refused(script, flags, cause):
         ("--total-timesteps -5", "--total-timesteps"),
         ("--seed -1", "--seed"),
         ("--frame-history 0", "--frame-history"),
-        ("--frame-history 500", "frame history"),
-        ("--frame-size 19", "--frame-size must be at least 20"),
+        ("--frame-history 500", "--frame-history must be at most 32"),
+        ("--frame-size 12", "--frame-size is too small"),
         ("--env-id toy_envs:Memory-v0 --capture-video", "renders"),
         ("""--env-id toy_envs:Filmed-v0 --env-kwargs {"frames":0} --capture-video""", "out of paint"),
         ("--env-id toy_envs:NeedsArgument-v0", "'prize'.*--env-kwargs"),
@@ -111,14 +111,14 @@ def test_checkpoints_that_cannot_be_resumed():
     path, good = Path("run/checkpoint.pt"), checkpoint()
     whole, other = path.read_bytes(), a2c
     assert_refused(other, ["--resume", "run"], f"written by {arm_onpolicy.ALGORITHM}, not {other.ALGORITHM}")
-    assert_refused(arm_onpolicy, ["--resume", "run", "--hidden-size", "9"], "another network: --hidden-size was 8")
+    assert_refused(arm_onpolicy, ["--resume", "run", "--hidden-size", "9"], "network or update: --hidden-size was 8")
     assert_refused(arm_onpolicy, ["--resume", "run", "--env-id", "Acrobot-v1"], "does not fit Acrobot-v1")
     assert_refused(arm_onpolicy, tiny_flags(arm_onpolicy), "already holds a run")
     for data in b"", whole[:100], whole[:-100]:
         path.write_bytes(data)
         assert_refused(arm_onpolicy, ["--resume", "run"], "cut off")
     for content, cause in (
-        (good | {"format_version": 5}, "newer format 5"),
+        (good | {"format_version": 6}, "newer format 6"),
         (good | {"args": Exploit()}, "not a checkpoint of ours"),
         (good["agent"], "not a checkpoint of ours"),
     ):
@@ -138,3 +138,8 @@ def test_a_real_process_prints_one_line(launch):
     process = launch(arm_onpolicy, "--env-id", "Corridor")
     assert process.finish().startswith("error: unknown environment 'Corridor'; try Corridor+")
     assert process.returncode == 1
+
+
+def test_a_preset_that_does_not_exist():
+    with pytest.raises(envs.Error, match="--preset must be paper or fast"):
+        train(arm_onpolicy, preset="quick")

@@ -6,14 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import RELEASED, checkpoint, run_main, scalars, tiny_flags, tiny_settings, train
+from helpers import checkpoint, run_main, scalars, started, tiny_flags, tiny_settings, train
 from pytest import approx
 from torch.testing import assert_close
 
-import arm_offpolicy
 import arm_onpolicy
 import envs
-import ppo
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -44,7 +42,7 @@ def test_numpy_numbers_from_a_notebook_are_saved_as_plain_values():
 def test_the_learning_rate_s_schedule_goes_on():
     train(arm_onpolicy, anneal_lr=True, learning_rate=0.1)
     with arm_onpolicy.Run(arm_onpolicy.Args(resume="run", total_timesteps=512)) as run:
-        optimizer = run.start(arm_onpolicy.Agent(run.envs.shape, 2, run.args))
+        _, optimizer = started(arm_onpolicy, run)
         assert optimizer.param_groups[0]["lr"] == approx(0.075)
 
 
@@ -63,32 +61,6 @@ def test_a_non_finite_loss_stops_the_run_and_spares_the_checkpoint(script):
     assert all(weights.isfinite().all() for weights in checkpoint()["agent"].values())
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
-@pytest.mark.parametrize("script", RELEASED, ids=lambda script: script.ALGORITHM)
-def test_released_checkpoints_load_whole_and_train_on(script, version):
-    old = checkpoint(shutil.copytree(FIXTURES / f"format_{version}" / script.ALGORITHM, "run"))
-    assert old["format_version"] == version
-    with script.Run(script.Args(resume="run")) as run:
-        agent = script.Agent(run.envs.shape, run.envs.num_actions, run.args)
-        optimizer = run.start(agent)
-        assert_close(dict(agent.state_dict()), dict(old["agent"]))
-        assert_close(optimizer.state_dict()["state"], old["optimizer"]["state"])
-        assert run.settings.items() >= old["args"].items()
-    assert script.train(script.Args(resume="run", total_timesteps=384))["global_step"] == 384
-    steps = [next(iter(saved["optimizer"]["state"].values()))["step"] for saved in (old, checkpoint())]
-    assert steps[1] > steps[0]
-
-
-def test_a_released_ppo_keeps_its_network_and_the_weight_of_its_value_loss():
-    old = checkpoint(shutil.copytree(FIXTURES / "format_3/ppo", "run"))
-    assert_close(dict(ppo.load("run").agent.state_dict()), dict(old["agent"]))
-    for steps in 256, 384:
-        assert ppo.train(ppo.Args(resume="run", total_timesteps=steps))["global_step"] == steps
-        now = checkpoint()["args"]
-        assert now.items() >= (old["args"] | {"total_timesteps": steps, "vf_coef": 2 * old["args"]["vf_coef"]}).items()
-        assert (now["shared_trunk"], now["clip_vloss"], now["normalize_rewards"]) == (True, False, False)
-
-
 @pytest.mark.parametrize(
     ("name", "num_actions", "env_id"), [("corridor", 8, None), ("my_way_home", 4, None), ("pong", 6, "ALE/Pong-v5")]
 )
@@ -103,8 +75,8 @@ def test_a_released_run_keeps_its_task_when_it_is_loaded_or_resumed(name, num_ac
 
     shutil.copytree(FIXTURES / "format_3" / name, "run")
     policy = arm_onpolicy.load("run")
-    assert is_as_released(policy.make_env())
     assert not is_as_released(envs.make_env(policy.trained.args.env_id, **policy.trained.settings.frames))
+    assert is_as_released(policy.make_env())
     run_main(arm_onpolicy, "--resume=run", "--total-timesteps=128", *([f"--env-id={env_id}"] if env_id else []))
     config = json.loads(Path("run/config.json").read_text())
     assert (config["task_version"], config["sticky_actions"], checkpoint()["global_step"]) == (1, 0, 128)
@@ -121,44 +93,6 @@ def test_a_run_on_one_of_ale_s_ids_records_its_sticky_actions_and_keeps_them():
         assert env.unwrapped.ale.getFloat("repeat_action_probability") == 0.25
 
 
-def test_a_format_1_run_on_atari_goes_on_seeing_the_whole_screen():
-    train(arm_onpolicy, env_id="Pong", preset="fast", crop=False, total_timesteps=2, eval_episodes=0)
-    old = checkpoint() | {"format_version": 1}
-    del old["args"]["crop"]
-    torch.save(old, "run/checkpoint.pt")
-    run_main(arm_onpolicy, "--resume", "run", "--total-timesteps", "4")
-    assert (checkpoint()["format_version"], checkpoint()["args"]["crop"]) == (4, False)
-    with pytest.raises(SystemExit, match="--crop was False"):
-        run_main(arm_onpolicy, "--resume", "run", "--crop")
-
-
-def test_a_format_1_run_on_doom_keeps_its_whole_reward_scale():
-    train(arm_onpolicy, env_id="Corridor+", preset="fast", max_reward_rms=0.35, total_timesteps=2, eval_episodes=0)
-    old = checkpoint() | {"format_version": 1}
-    assert old["args"].pop("max_reward_rms") > 0
-    torch.save(old, "run/checkpoint.pt")
-    run_main(arm_onpolicy, "--resume", "run", "--total-timesteps", "4")
-    assert checkpoint()["args"]["max_reward_rms"] == 0
-
-
-def test_a_run_from_before_the_threshold_goes_on_without_it():
-    train(arm_offpolicy, env_id="PongSingleFrame", preset="fast", total_timesteps=2, eval_episodes=0)
-    old = checkpoint()
-    assert old["args"].pop("regret_threshold") > 0
-    torch.save(old, "run/checkpoint.pt")
-    run_main(arm_offpolicy, "--resume", "run", "--total-timesteps", "4")
-    assert checkpoint()["args"]["regret_threshold"] == 0
-
-
-def test_a_released_run_directory_on_pixels_goes_on_with_its_settings_and_its_curves():
-    old = checkpoint(shutil.copytree(FIXTURES / "format_2/breakout", "run"))
-    logged = scalars()["charts/SPS"]
-    run_main(arm_onpolicy, "--resume", "run", "--total-timesteps", "192")
-    assert checkpoint()["args"].items() >= (old["args"] | {"total_timesteps": 192}).items()
-    assert not any(checkpoint()["args"][name] for name in ("pad", "differences", "normalize", "low_res"))
-    assert checkpoint()["run_id"] == old["run_id"] and scalars()["charts/SPS"][:-1] == logged
-
-
 def test_a_script_s_own_optimizer_is_saved_annealed_and_restored():
     def start(**given):
         with arm_onpolicy.Run(arm_onpolicy.Args(**given)) as run:
@@ -166,7 +100,7 @@ def test_a_script_s_own_optimizer_is_saved_annealed_and_restored():
             groups = [{"params": agent.v.parameters(), "lr": 0.2}, {"params": agent.q.parameters()}]
             optimizer = torch.optim.RMSprop(groups, 0.1)
             run.start(agent, optimizer)
-            run.end_iteration(arm_onpolicy.fit(agent, optimizer, arm_onpolicy.collect(agent, run), run))
+            run.end_iteration(arm_onpolicy.steady_fit(agent, optimizer, arm_onpolicy.collect(agent, run), run))
         return optimizer
 
     start(**tiny_settings(arm_onpolicy, total_timesteps=256))
@@ -175,18 +109,15 @@ def test_a_script_s_own_optimizer_is_saved_annealed_and_restored():
     assert optimizer.state_dict()["state"][0]["step"] == 8
 
 
-def test_a_released_run_goes_on_reading_its_environment_plainly():
-    train(arm_onpolicy, env_id="toy_envs:TwoFrames-v0", observations="plain", normalize=False)
-    old = checkpoint() | {"format_version": 2}
-    del old["args"]["observations"], old["args"]["normalize"], old["spaces"]
-    torch.save(old, "run/checkpoint.pt")
-    assert arm_onpolicy.load("run").make_env().observation_space.shape == (2 * 17 * 17,)
-    assert arm_onpolicy.train(arm_onpolicy.Args(resume="run", total_timesteps=192))["global_step"] == 192
-
-
 def test_habits_of_typing(monkeypatch, tmp_path):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     run_main(arm_onpolicy, *tiny_flags(arm_onpolicy, run_dir="~/run", total_timesteps="1e2"))
     run_main(arm_onpolicy, "--resume=~/run/checkpoint.pt", "--total-timesteps", "1.92e2")
     assert checkpoint("home/run")["global_step"] == 192 and os.listdir() == ["home"]
     assert arm_onpolicy.load("~/run/checkpoint.pt").trained.global_step == 192
+
+
+def test_the_update_cannot_change_as_the_second_network_means_something_else_to_each():
+    train(arm_onpolicy)
+    with pytest.raises(SystemExit, match="--update was steady"):
+        run_main(arm_onpolicy, "--resume=run", "--update=paper")

@@ -9,8 +9,8 @@ from pytest import approx
 from torch.testing import assert_close
 
 import arm_onpolicy
-import envs
-from arm_harness.rewards import RewardUnit
+from arm_engines.vector import Step
+from arm_harness.inputs import RewardUnit
 
 CUE = "toy_envs:NeedsArgument-v0"
 
@@ -20,7 +20,7 @@ def unit_of(rewards, terminated=(), truncated=(), gamma=0.5):
     unit = RewardUnit(1, gamma)
     for time, reward in enumerate(rewards):
         ends = np.array([time in terminated]), np.array([time in truncated])
-        unit.note(envs.Step([], [], np.array([reward], np.float32), *ends, []))
+        unit.note(Step([], [], np.array([reward], np.float32), *ends, []))
     return unit.value()
 
 

@@ -11,7 +11,7 @@ from helpers import ROOT, checkpoint, run_main, scalars, tiny_flags, train
 
 import arm_onpolicy
 import envs
-from arm_harness import provenance, settings
+from arm_harness import directory, settings
 
 
 @pytest.mark.parametrize(("env_id", "width"), [("Corridor+Occluded", 448 + 336), ("FrozenLake-v1", 336)])
@@ -47,17 +47,17 @@ def test_help_lists_the_common_flags_apart_with_the_preset_s_values(capsys):
 
 def test_a_run_names_the_commit_of_its_script():
     Path("mine.py").touch()
-    assert provenance.commit_of(Path("mine.py")) is None
+    assert directory.commit_of(Path("mine.py")) is None
     author = "-c", "user.name=test", "-c", "user.email=test@localhost", "-c", "commit.gpgsign=false"
     for words in ["init"], ["add", "mine.py"], [*author, "commit", "-m", "A script"]:
-        provenance.git(Path(), *words)
-    commit = provenance.commit_of(Path("mine.py"))
-    assert len(commit) >= 7 and provenance.git(Path(), "rev-parse", "HEAD").startswith(commit)
+        directory.git(Path(), *words)
+    commit = directory.commit_of(Path("mine.py"))
+    assert len(commit) >= 7 and directory.git(Path(), "rev-parse", "HEAD").startswith(commit)
     Path("mine.py").write_text("changed")
-    assert provenance.commit_of(Path("mine.py")) == f"{commit}-dirty"
-    assert provenance.commit_of(Path("installed.py")) is None
+    assert directory.commit_of(Path("mine.py")) == f"{commit}-dirty"
+    assert directory.commit_of(Path("installed.py")) is None
     train(arm_onpolicy)
-    assert json.loads(Path("run/config.json").read_text())["commit"] == provenance.commit_of(ROOT / "arm_onpolicy.py")
+    assert json.loads(Path("run/config.json").read_text())["commit"] == directory.commit_of(ROOT / "arm_onpolicy.py")
 
 
 def test_environment_arguments_are_passed_and_saved():
@@ -65,7 +65,7 @@ def test_environment_arguments_are_passed_and_saved():
     assert checkpoint()["args"]["env_kwargs"] == {"prize": 1000}
     returns = arm_onpolicy.train(arm_onpolicy.Args(resume="run", eval_episodes=5))["eval_returns"]
     assert sum(returns) > 0 and {score % 1000 for score in returns} == {0}
-    assert {length for _, length in scalars()["charts/episodic_length"]} == {10}  # it has an "episode" at every step
+    assert {length for _, length in scalars()["charts/episodic_length"]} == {10}  # it has a "game" at every step
 
 
 def test_the_seed_also_seeds_the_global_generators():
@@ -85,14 +85,8 @@ def test_a_failure_in_filming_costs_no_result(capsys):
     ("given", "notes"),
     [
         ({"preset": "fast"}, ["--frame-size has no effect on vectors"]),
-        (
-            {"returns": "lambda", "n_steps": 3, "tau": 0.1},
-            [f"--{x} has no effect without --returns n-step" for x in ("n-steps", "tau")],
-        ),
-        (
-            {"reward_scale": 3.0, "max_reward_rms": 1.0},
-            ["--reward-scale has no effect on batches that reach --max-reward-rms"],
-        ),
+        ({"n_steps": 3, "tau": 0.1}, [f"--{x} has no effect with --update steady" for x in ("n-steps", "tau")]),
+        ({"update": "paper", "regret_total": 3.0}, ["--regret-total has no effect with --update paper"]),
         (
             {"wandb_entity": "lab", "sticky_actions": 0.1},
             ["--wandb-entity has no effect without --track", "--sticky-actions has no effect outside Atari"],

@@ -4,10 +4,10 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from helpers import tiny_settings
+from helpers import started, tiny_settings
 
 import arm_onpolicy
-from arm_harness import Run, hardware, one_thread, threads
+from arm_harness import Run, device, one_thread
 
 
 @pytest.fixture
@@ -27,17 +27,17 @@ def work(monkeypatch):
 
     system = SimpleNamespace(Process=Process, Error=OSError)
     system.cpu_times = lambda percpu: [SimpleNamespace(user=x, system=0) for x in busy]
-    monkeypatch.setattr(threads, "psutil", system)
-    monkeypatch.setattr(threads, "time", SimpleNamespace(monotonic=lambda: clock[0]))
-    monkeypatch.setattr(threads, "own_cpus", lambda: [2, 3, 4, 5])
-    monkeypatch.setattr(hardware, "usable_cores", lambda: 4)
+    monkeypatch.setattr(device, "psutil", system)
+    monkeypatch.setattr(device, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(device, "own_cpus", lambda: [2, 3, 4, 5])
+    monkeypatch.setattr(device, "usable_cores", lambda: 4)
     torch.set_num_threads(4)
     yield second
     torch.set_num_threads(1)
 
 
 def test_threads_follow_the_cores_that_others_leave(work):
-    sharing, seen = threads.Sharing(4), []
+    sharing, seen = device.Sharing(4), []
     for loads, ours in (
         ([1, 1, 1, 1, 1, 1], 4),  # others work only on CPUs that are not ours
         ([0, 0, 1, 1, 1, 1], 3.2),  # a busy process, which we take some time from
@@ -51,10 +51,7 @@ def test_threads_follow_the_cores_that_others_leave(work):
 
 
 def test_playing_stays_on_one_thread_and_gives_the_others_back(work):
-    sharing = threads.Sharing(4)
     with one_thread():
-        work([0] * 6)
-        sharing.adjust()
         assert torch.get_num_threads() == 1
     assert torch.get_num_threads() == 4
 
@@ -62,8 +59,11 @@ def test_playing_stays_on_one_thread_and_gives_the_others_back(work):
 @pytest.mark.parametrize(("asked", "expected"), [(0, 2), (4, 4)])
 def test_only_the_default_gives_way(asked, expected, work):
     with Run(arm_onpolicy.Args(**tiny_settings(arm_onpolicy, threads=asked))) as run:
-        run.start(arm_onpolicy.Agent(run.envs.shape, run.envs.num_actions, run.args))
+        _, optimizer = started(arm_onpolicy, run)
         work([0, 0, 1, 1, 0, 0])
-        run.tensor(run.envs.obs)
+        optimizer.step()
         assert torch.get_num_threads() == expected
+        work([0, 0, 1, 0, 0, 0])
+        run.end_iteration({})
+        assert torch.get_num_threads() == min(4, expected + 1)
     assert torch.get_num_threads() == 4

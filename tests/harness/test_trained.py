@@ -12,7 +12,7 @@ from torch import nn
 import arm_onpolicy
 import envs
 import ppo
-from arm_harness.best import Best
+from arm_harness.checkpoints import Best
 
 
 def files():
@@ -66,3 +66,13 @@ def test_a_run_keeps_its_best_beside_its_last():
     train(arm_onpolicy, env_id="toy_envs:Noise-v0", total_timesteps=1280)
     steps = [arm_onpolicy.load("run", best).trained.global_step for best in (True, False)]
     assert 0 < steps[0] < steps[1] == checkpoint()["global_step"]
+
+
+def test_a_policy_takes_an_observation_with_parts_only_whole():
+    train(arm_onpolicy, env_id="toy_envs:Halves-v0")
+    policy = arm_onpolicy.load("run")
+    with policy.make_env() as env:
+        observation, _ = env.reset(seed=0)
+        assert observation in env.observation_space and policy(observation, True) in env.action_space
+    with pytest.raises(envs.Error, match=r"'image': \(24, 24, 12\), 'numbers': \(4,\)"):
+        policy(observation["image"], True)

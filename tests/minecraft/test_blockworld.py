@@ -34,7 +34,7 @@ def test_a_scripted_walker_finishes_each_level(level):
                 if terminated:
                     break
             assert (reward, terminated, info["is_success"]) == (approx(0.999), True, True)
-            assert info["episode"]["r"] == 1000 - info["episode"]["l"]
+            assert info["game"]["r"] == 1000 - info["game"]["l"]
 
 
 def test_walls_block(world):

@@ -56,31 +56,33 @@ def test_the_memory_keeps_the_newest_transitions_in_order():
     memory = None
     for start in 0, 4, 8:
         numbers = torch.arange(start, start + 4)
-        memory = arm.remember(memory, arm.Batch(numbers.tolist(), numbers.tolist(), *[numbers.view(2, 2)] * 7), 7)
-    assert memory.obs == memory.next_obs == memory.rewards.flatten().tolist() == [6, 7, 8, 9, 10, 11]
+        memory = arm.remember(memory, arm.Batch(obs=numbers.view(2, 2), rewards=numbers.view(2, 2)), 7)
+    assert memory.obs.tolist() == memory.rewards.tolist() == [[6, 7], [8, 9], [10, 11]]
 
 
-@pytest.mark.parametrize("returns", ["n-step", "vtrace"])
-def test_only_older_batches_are_down_weighted(returns):
-    train(arm, returns=returns)
+@pytest.mark.parametrize("update", ["paper", "steady"])
+def test_only_older_batches_are_down_weighted(update):
+    train(arm, update=update)
     first, second = (weight for _, weight in scalars()["charts/mean_importance_weight"])
     assert first == 1 and 0.5 <= second < 1
-
-
-@pytest.mark.parametrize(
-    ("returns", "note"),
-    [
-        ("n-step", "note: --td-lambda has no effect without --returns vtrace or --returns lambda"),
-        ("vtrace", None),
-        ("lambda", "note: --weight-clip has no effect without --returns n-step or --returns vtrace"),
-    ],
-)
-def test_each_kind_of_return_names_the_flag_that_it_ignores(returns, note, capsys):
-    train(arm, returns=returns, td_lambda=0.5, weight_clip=2.0, frame_size=None)
-    assert [line for line in capsys.readouterr().err.splitlines() if "note:" in line] == ([note] if note else [])
 
 
 def test_a_resumed_run_refills_its_memory_before_it_fits():
     train(arm, total_timesteps=192)
     arm.train(arm.Args(resume="run", total_timesteps=384))
     assert [step for step, _ in scalars()["losses/q_loss"]] == [64, 128, 192, 320, 384]
+
+
+def test_the_threshold_by_hand():
+    advantages = tensor([[13.0, 2.5, 0.5, -5.0]])  # the mean clipped regret is 4
+    assert arm.thresholded(advantages, 0.5, progress=0).tolist() == [[13, 2.5, 0.5, 0]]
+    assert arm.thresholded(advantages, 0.5, progress=0.5).tolist() == [[12.75, 2.25, 0.25, 0]]
+    assert arm.thresholded(advantages, 0.5, progress=1).tolist() == [[11, 0.5, 0, 0]]
+
+
+@given(st.lists(st.integers(-9, 9), min_size=2, max_size=6), st.floats(0, 0.9), st.floats(0, 1))
+def test_the_threshold_never_makes_the_best_action_less_likely(regrets, threshold, progress):
+    advantages = tensor([regrets], dtype=torch.float64)
+    before, after = map(arm.regret_matching, (advantages, arm.thresholded(advantages, threshold, progress)))
+    assert after[0, advantages.argmax()] >= before.max() - 1e-12
+    assert not after[before == 0].any()

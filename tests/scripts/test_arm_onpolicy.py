@@ -1,9 +1,8 @@
 import math
 
 import numpy as np
-import pytest
 import torch
-from helpers import checkpoint, column, plain_return, resolved, rollouts, scalars, tiny_settings, train
+from helpers import column, plain_return, resolved, rollouts, scalars, train
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
@@ -86,7 +85,7 @@ def test_cooling_lowers_the_step_size_linearly():
 
 
 def test_the_policy_is_uniform_until_fitted_and_keeps_its_floor():
-    args = resolved(arm, env_id="CartPole-v1", preset="paper", regret_head=True, zero_heads=True, exploration_floor=0.2)
+    args = resolved(arm, env_id="CartPole-v1", exploration_floor=0.2)
     agent = arm.Agent((2,), 2, args)
     agent.q[1].bias.data = tensor([1.0, -1.0])
     policy, phi, _ = agent.policy(torch.ones(1, 2))
@@ -95,30 +94,10 @@ def test_the_policy_is_uniform_until_fitted_and_keeps_its_floor():
     assert_close(agent.policy(torch.ones(1, 2))[0], tensor([[0.9, 0.1]]))
 
 
-@pytest.fixture
-def second_iteration():
-    """The run, agent, optimizer and batch just before the second fit."""
-    settings = tiny_settings(arm, env_id="toy_envs:Counter-v0")
-    with arm.Run(arm.Args(precision="fp32", anneal_lr=False, **settings)) as run:
-        agent = arm.Agent(run.envs.shape, run.envs.num_actions, run.args)
-        optimizer = run.start(agent)
-        arm.fit(agent, optimizer, arm.collect(agent, run), run)
-        yield run, agent, optimizer, arm.collect(agent, run)
-
-
-def test_successor_values_are_those_of_the_true_next_observations(second_iteration):
-    run, agent, _, batch = second_iteration
-    assert (batch.truncated & ~batch.terminated)[:-1].any()
-    expected = agent.v(run.tensor(batch.next_obs)).view_as(batch.rewards)
-    alive = ~batch.terminated
-    assert_close(arm.successor_values(agent.v, batch, run)[alive], expected[alive], rtol=1e-4, atol=0.1)
-
-
 def test_arm_finds_the_stochastic_optimum_of_an_aliased_corridor():
     settings = {"batch_size": 1000, "gradient_steps": 40, "minibatch_size": 128, "num_envs": 20, "learning_rate": 3e-3}
     result = train(arm, env_id="AliasedCorridor", total_timesteps=60_000, eval_episodes=300, **settings)
-    agent = arm.Agent((1,), 2, arm.Args(**checkpoint()["args"]))
-    agent.load_state_dict(checkpoint()["agent"])
+    agent = arm.load("run").agent
     assert agent.policy(tensor([[1.0]]))[0][0, 1] == approx(2 - math.sqrt(2), abs=0.07)  # uniform is 0.086 off
     assert np.mean(result["eval_lengths"]) < 13.5
 
@@ -131,34 +110,14 @@ def test_a_resumed_run_keeps_its_regret():
     assert regret[192] > 0 and entropy[192] < math.log(2) - 0.01
 
 
-def test_only_dense_rewards_lose_some_of_their_scale():
-    args = arm.Args(reward_scale=10, max_reward_rms=2)
-    assert arm.scaled_rewards(tensor([0.2, 0, 0, 0]), args).tolist() == approx([2, 0, 0, 0])  # their RMS is 1
-    assert arm.scaled_rewards(tensor([0.1, -0.7]), args).tolist() == approx([0.4, -2.8])  # theirs would be 5
-    assert arm.scaled_rewards(torch.zeros(2), args).tolist() == [0, 0]
-    assert arm.scaled_rewards(tensor([3.0]), arm.Args(reward_scale=10, max_reward_rms=0)).tolist() == [30]
-
-
 def test_the_carried_regret_by_hand():
     advantages = tensor([[30.0, 10.0, -5.0, 0.0], [-1.0, -1.0, -1.0, -1.0]])
-    assert arm.carried_regret(advantages, arm.Args(regret_discount=0.5)).tolist() == [[15, 5, 0, 0], [0] * 4]
+    assert arm.carried_regret(advantages, arm.Args(regret_total=0, regret_spread=0)).tolist() == [
+        [30, 10, 0, 0],
+        [0] * 4,
+    ]
     fixed = arm.carried_regret(advantages, arm.Args(regret_total=4, regret_spread=0.5))
     assert fixed.tolist() == [[2, 1, 0.5, 0.5], [1] * 4]
-
-
-def test_the_threshold_by_hand():
-    advantages = tensor([[13.0, 2.5, 0.5, -5.0]])  # the mean clipped regret is 4
-    assert arm.thresholded(advantages, 0.5, progress=0).tolist() == [[13, 2.5, 0.5, 0]]
-    assert arm.thresholded(advantages, 0.5, progress=0.5).tolist() == [[12.75, 2.25, 0.25, 0]]
-    assert arm.thresholded(advantages, 0.5, progress=1).tolist() == [[11, 0.5, 0, 0]]
-
-
-@given(st.lists(st.integers(-9, 9), min_size=2, max_size=6), st.floats(0, 0.9), st.floats(0, 1))
-def test_the_threshold_never_makes_the_best_action_less_likely(regrets, threshold, progress):
-    advantages = tensor([regrets], dtype=torch.float64)
-    before, after = map(arm.regret_matching, (advantages, arm.thresholded(advantages, threshold, progress)))
-    assert after[0, advantages.argmax()] >= before.max() - 1e-12
-    assert not after[before == 0].any()
 
 
 def test_the_drift_is_the_policy_s_mean_of_the_change():

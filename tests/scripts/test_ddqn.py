@@ -1,6 +1,6 @@
 import numpy as np
 import torch
-from helpers import checkpoint, resolved, train
+from helpers import checkpoint, plain_return, resolved, rollouts, train
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
@@ -8,7 +8,6 @@ from torch import tensor
 from torch.testing import assert_close
 
 import ddqn_dueling as dqn
-import envs
 
 
 def test_the_online_network_picks_and_the_target_network_values():
@@ -26,41 +25,18 @@ def test_epsilon_greedy_and_its_schedule():
     assert [dqn.exploration_rate(args, step) for step in (0, 500_000, 10**6, 10**7)] == approx([1, 0.505, 0.01, 0.01])
 
 
-@given(
-    st.integers(0, 999), st.integers(1, 3), st.integers(1, 4), st.integers(1, 5), st.integers(1, 9), st.integers(1, 40)
-)
-def test_replay_equals_a_plain_list_of_stacked_observations(seed, num_envs, history, n, spare_slots, steps):
-    vector, slots = envs.VectorEnv("toy_envs:Counter-v0", num_envs, seed, history, 84), history + spare_slots
-    vector.reset()
-    replay, played = dqn.Replay(slots * num_envs, num_envs, vector.shape, vector.dtype, history), []
-    for time in range(steps):
-        played.append(vector.step([0] * num_envs))
-        replay.add(played[-1], [time * num_envs + env for env in range(num_envs)])  # actions that name the transition
-
-    drawn = set()
-    for obs, name, reward_sum, discount, next_obs in zip(*replay.sample(400, 0.5, n), strict=True):
-        if name in drawn:
-            continue
-        drawn.add(name)
-        time, env = divmod(name, num_envs)
-        window = []
-        for step in played[time : time + n]:
-            window.append(step)
-            if step.terminated[env] or step.truncated[env]:
-                break
-        assert obs.tolist() == window[0].obs[env].tolist()
-        assert reward_sum == approx(sum(0.5**k * step.rewards[env] for k, step in enumerate(window)), abs=1e-5)
-        assert discount == (0 if window[-1].terminated[env] else 0.5 ** len(window))
-        assert discount == 0 or next_obs.tolist() == window[-1].next_obs[env].tolist()
-    surely_kept = min(steps, (spare_slots + 1) // 2)  # a transition takes at most two slots
-    assert drawn >= set(range((steps - surely_kept) * num_envs, steps * num_envs))
-
-
-def test_replay_stores_each_frame_once():
-    for size, shape, gigabytes in (1_000_000, (84, 84, 4), 7.08), (240_000, (84, 84, 12), 5.09):
-        replay = dqn.Replay(size // 1000, 4, shape, np.uint8, 4)
-        arrays = [x for x in vars(replay).values() if isinstance(x, np.ndarray)]
-        assert sum(x.nbytes for x in arrays) * 1000 / 1e9 == approx(gigabytes, abs=0.02)
+@given(rollouts(), st.floats(0, 1), st.integers(1, 6), st.integers(1, 12))
+def test_the_replay_draws_the_newest_transitions_with_their_plain_returns(rollout, gamma, n, rows):
+    rewards, next_values, terminated, truncated = rollout
+    names, num_envs = torch.arange(rewards.numel()).view_as(rewards), rewards.shape[1]
+    replay = dqn.Replay(rows * num_envs, num_envs, "cpu")
+    for k, name in enumerate(names):
+        ends = {"terminated": terminated[k], "truncated": truncated[k]}
+        replay.add(dqn.Batch(obs=name, next_obs=name, actions=-name, rewards=rewards[k], **ends))
+    obs, actions, reward_sum, discount, next_obs = replay.sample(1000, gamma, n)
+    expected = tensor([plain_return(rollout, *at, gamma, n) for at in np.ndindex(rewards.shape)])
+    assert_close(reward_sum + discount * next_values.take(next_obs), expected[obs], atol=1e-4, rtol=0)
+    assert torch.equal(actions, -obs) and torch.equal(obs.unique(), names[-rows:].flatten())
 
 
 def test_the_target_network_is_copied_on_schedule():

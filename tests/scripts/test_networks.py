@@ -32,11 +32,10 @@ PLAIN = {
 def test_tuned_and_plain_networks_agree(env_id, precision, tolerance):
     *convs, dense = PLAIN[env_id]()
     shape = (84, 84, convs[0].in_channels)
-    trunk = arm.Trunk(shape, resolved(arm, env_id=env_id, precision=precision))
-    for plain, tuned in zip(convs, trunk.encoder[::2], strict=True):
+    trunk = arm.hidden_layers(shape, resolved(arm, env_id=env_id, precision=precision))
+    for plain, tuned in zip(convs, trunk[0].layers[:-1:2], strict=True):
         plain.load_state_dict(tuned.state_dict())
-    dense.bias.data = trunk.dense[0].bias.data
-    dense.weight.data = trunk.dense[0].weight.data.view(-1, 9, 9, 32).permute(0, 3, 1, 2).flatten(1)
+    dense.load_state_dict(trunk[1].state_dict())
 
     obs = torch.randint(256, (4, *shape), dtype=torch.uint8)
     maps = obs.permute(0, 3, 1, 2).contiguous() / 255
@@ -45,19 +44,19 @@ def test_tuned_and_plain_networks_agree(env_id, precision, tolerance):
     expected, features = dense(maps.flatten(1)).relu(), trunk(obs)
     assert_close(features, expected, atol=tolerance * expected.max().item(), rtol=0)
     (features.square().sum() + expected.square().sum()).backward()
-    error = trunk.encoder[0].weight.grad - convs[0].weight.grad
+    error = trunk[0].layers[0].weight.grad - convs[0].weight.grad
     assert error.norm() < 5 * tolerance * convs[0].weight.grad.norm()
 
 
 def test_standardized_frames_ignore_brightness_and_contrast():
-    trunk = arm.Trunk((48, 48, 4), resolved(arm, env_id="Pong", standardize=True))
+    trunk = arm.hidden_layers((48, 48, 4), resolved(arm, env_id="Pong", standardize=True))
     obs = torch.randint(100, (2, 48, 48, 4), dtype=torch.uint8)
     assert_close(trunk(2 * obs + 30), trunk(obs), atol=1e-4, rtol=0)
     assert trunk(torch.zeros_like(obs)).isfinite().all()
 
 
 def test_initialization_follows_the_authors_code():
-    layer = arm.conv(12, 32, 8, 4)
+    layer = arm.initialized(nn.Conv2d(12, 32, 8, 4))
     assert layer.weight.abs().max().item() == approx(math.sqrt(6 / (12 * 8 * 8 + 32)), rel=0.01)
     assert not layer.bias.any()
 
@@ -66,11 +65,15 @@ def test_initialization_follows_the_authors_code():
 @pytest.mark.parametrize("script", [a2c, ppo])
 def test_the_actor_critics_start_orthogonal_with_their_references_gains(script, recurrent):
     agent = script.Agent((24, 24, 4), 6, resolved(script, env_id="Pong", hidden_size=16, recurrent=recurrent))
-    gains = {agent.logits: 0.01, agent.v: 1} | ({agent.trunk.dense[0]: 1, agent.recurrence: 1} if recurrent else {})
-    for layer in (x for x in agent.modules() if isinstance(x, nn.Linear | nn.Conv2d)):
-        singular_values = torch.linalg.svdvals(layer.weight.detach().flatten(1))
-        assert_close(singular_values, torch.full_like(singular_values, gains.get(layer, math.sqrt(2))))
-        assert layer.bias is None or not layer.bias.any()
+    gains = {"logits": 0.01, "v": 1, "lstm": 1}
+    for name, weights in agent.named_parameters():
+        if weights.ndim == 1:
+            assert not weights.any()
+        else:
+            singular_values = torch.linalg.svdvals(weights.detach().flatten(1))
+            assert singular_values.tolist() == approx(
+                [gains.get(name.split(".")[0], 2**0.5)] * len(singular_values), 1e-4
+            )
 
 
 def test_the_paper_s_v_and_q_share_nothing():
@@ -78,22 +81,11 @@ def test_the_paper_s_v_and_q_share_nothing():
     assert not set(agent.v.parameters()) & set(agent.q.parameters())
 
 
-def test_a_regret_head_starts_at_zero_and_does_not_train_v_s_output():
-    agent = arm.Agent((4,), 2, resolved(arm, env_id="CartPole-v1", preset="fast", regret_total=0.0))
+def test_the_steady_q_starts_with_equal_shares_and_does_not_train_v_s_output():
+    agent = arm.Agent((4,), 2, resolved(arm, env_id="CartPole-v1", preset="fast", regret_total=3.0))
     v, q = agent(torch.randn(3, 4))
     q.sum().backward()
-    assert torch.equal(q, v[:, None].expand(3, 2)) and agent.v[1].weight.grad is None
-
-
-@pytest.mark.parametrize("standardize", [False, True])
-def test_two_trunks_convolved_as_one_equal_each_alone(standardize):
-    agent = arm.Agent((24, 24, 12), 3, resolved(arm, env_id="Corridor+", standardize=standardize))
-    trunks, obs = (agent.v[0], agent.q[0]), torch.randint(256, (5, 24, 24, 12), dtype=torch.uint8)
-    results = []
-    for one, other in arm.features_of_both(*trunks, obs), [trunk(obs) for trunk in trunks]:
-        weights = [each for trunk in trunks for each in trunk.parameters()]
-        results.append((one, other, torch.autograd.grad((one.square() + 3 * other).mean(), weights)))
-    assert_close(*results)
+    assert not v.any() and (q == 1.5).all() and agent.v[1].weight.grad is None
 
 
 @given(st.integers(1, 5), st.integers(0, 30), st.sampled_from(["atari", "doom"]), st.sampled_from(["paper", "fast"]))
@@ -101,15 +93,17 @@ def test_two_trunks_convolved_as_one_equal_each_alone(standardize):
 @example(2, 14, "doom", "fast")
 def test_every_pixel_reaches_the_output(stride, spare, network, preset):
     side = 5 * stride + spare
-    args = resolved(arm, env_id="Pong", preset=preset, network=network, first_stride=stride, hidden_size=2)
+    args = resolved(
+        arm, env_id="Pong", preset=preset, frame_size=side, network=network, first_stride=stride, hidden_size=2
+    )
     assert reached(
-        arm.Trunk((side, side, 1), replace(args, differences=False, normalize=False, standardize=False)), side
+        arm.hidden_layers((side, side, 1), replace(args, differences=False, normalize=False, standardize=False)), side
     ).all()
 
 
 def test_a_run_from_before_padding_keeps_its_geometry():
-    args = resolved(arm, env_id="Pong", first_stride=3, pad=False)
-    assert reached(arm.Trunk((40, 40, 1), args), 40).sum() == 39 * 39
+    args = resolved(arm, env_id="Pong", frame_size=40, first_stride=3, pad=False)
+    assert reached(arm.hidden_layers((40, 40, 1), args), 40).sum() == 39 * 39
 
 
 def reached(trunk, side):
@@ -117,6 +111,5 @@ def reached(trunk, side):
     for weights in trunk.parameters():
         nn.init.constant_(weights, 0.1)
     pixels = torch.ones(1, side, side, 1, requires_grad=True)
-    trunk.inputs.register_forward_hook(lambda *_: pixels)
-    trunk(pixels.detach().byte()).sum().backward()
+    trunk(pixels).sum().backward()
     return pixels.grad > 0

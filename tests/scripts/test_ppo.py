@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import checkpoint, resolved, tiny_settings, train
+from helpers import checkpoint, resolved, train
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
@@ -31,10 +31,10 @@ def test_adam_has_the_reference_s_epsilon():
 
 @pytest.mark.parametrize(("env_id", "shared"), [("CartPole-v1", False), ("toy_envs:Rgb-v0", True)])
 def test_the_policy_and_v_share_convolutions_but_no_mlp(env_id, shared):
-    agent = ppo.Agent((24, 24, 4) if shared else (4,), 2, resolved(ppo, env_id=env_id))
+    agent = ppo.Agent((24, 24, 4) if shared else (4,), 2, resolved(ppo, env_id=env_id, frame_size=24))
     obs = torch.randint(256, (3, 24, 24, 4), dtype=torch.uint8) if shared else torch.randn(3, 4)
     agent(obs, agent.initial_state(3))[1].sum().backward()
-    assert (agent.trunk.encoder[0].weight.grad is not None) == shared
+    assert (agent.trunk[0].layers[0].weight.grad is not None) == shared
 
 
 @pytest.mark.parametrize(("preset", "gain"), [("paper", 1), ("fast", 0.01)])
@@ -50,19 +50,6 @@ def test_minibatches_are_runs_of_one_environment_s_steps_and_cover_the_batch(tim
     assert all((part.diff(dim=0) == num_envs).all() for part in parts)
     uses = torch.cat([part.flatten() for part in parts]).bincount()
     assert len(uses) == times * num_envs and set(uses.tolist()) <= ({2, 4} if recurrent else {2})
-
-
-def test_the_fit_replays_the_lstm_as_it_acted():
-    settings = tiny_settings(ppo, env_id="toy_envs:Noise-v0", recurrent=True, sequence_length=5, clip_coef=1e-5)
-    with ppo.Run(ppo.Args(**settings, normalize=False)) as run:
-        agent = ppo.Agent(run.envs.shape, 3, run.args)
-        torch.nn.init.normal_(agent.logits.weight)
-        optimizer = run.start(agent, torch.optim.SGD(agent.parameters(), lr=0))
-        _, state = ppo.collect(agent, agent.initial_state(2), run)
-        batch, _ = ppo.collect(agent, state, run)
-        assert ppo.fit(agent, optimizer, batch, run)["losses/clipfrac"] == 0
-        batch.states.zero_()
-        assert ppo.fit(agent, optimizer, batch, run)["losses/clipfrac"] > 0.2
 
 
 @pytest.mark.parametrize(("recurrent", "low", "high"), [(True, 0.95, 1), (False, 0.35, 0.65)])

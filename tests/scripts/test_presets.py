@@ -21,10 +21,7 @@ ARM = {
     "gradient_steps": (3000, 3000, 3000),
     "n_steps": (1, 5, 5),
 }
-ARM_AS_PRINTED = {"returns": "n-step", "tau": 0.01, "shared_trunk": False, "regret_head": False}
-ARM_AS_PRINTED |= {"zero_heads": False, "reward_scale": 1, "max_reward_rms": 0, "cool_down": False}
-ARM_AS_PRINTED |= {"regret_discount": 1, "exploration_floor": 0}
-ARM_AS_PRINTED |= {"norm_adv": False, "centered": False, "regret_total": 0, "regret_spread": 0, "regret_threshold": 0}
+ARM_AS_PRINTED = {"update": "paper", "tau": 0.01, "loss": "huber", "shared_trunk": False, "exploration_floor": 0}
 TABLES = {
     arm_onpolicy: ARM,
     ddqn_fitted: ARM,
@@ -55,7 +52,6 @@ TABLES = {
         "gae_lambda": (0.95,) * 3,
         "num_envs": (8,) * 3,
         "clip_coef": (0.1,) * 3,
-        "anneal_clip": (False,) * 3,
         "clip_vloss": (True,) * 3,
         "max_grad_norm": (0.5,) * 3,
         "vf_coef": (0.5,) * 3,
@@ -93,6 +89,7 @@ def test_tables_by_family(script):
         (arm_onpolicy, ARM_AS_PRINTED),
         (arm_offpolicy, ARM_AS_PRINTED | {"learning_rate": 1e-5, "minibatch_size": 32, "n_steps": 5}),
         (arm_offpolicy, {"batch_size": 1563, "gradient_steps": 400, "weight_clip": 1, "buffer_size": 25_000}),
+        (arm_offpolicy, {"corrected": True}),
         (a2c, {"learning_rate": 1e-4, "ent_coef": 0.01, "max_grad_norm": 0.5, "num_steps": 40, "num_envs": 16}),
         (a2c, {"gae_lambda": 1, "norm_adv": False, "recurrent": False}),
     ],
@@ -104,7 +101,7 @@ def test_doom_tables(script, table):
 
 def test_a_given_value_wins_and_a_task_sets_its_history():
     args = resolved(arm_onpolicy, env_id="PongSingleFrame", preset="fast", shared_trunk=False, gamma=0.0)
-    assert (args.shared_trunk, args.gamma, args.frame_history, args.regret_head) == (False, 0, 1, True)
+    assert (args.shared_trunk, args.gamma, args.frame_history, args.update) == (False, 0, 1, "steady")
 
 
 @pytest.mark.parametrize("env_id", [*TASKS, "MyWayHome", "CartPole-v1"])
@@ -141,11 +138,11 @@ def test_arm_has_its_sharper_policy_only_on_atari_games_with_a_history():
 
 @pytest.mark.parametrize(
     ("env_id", "expected"),
-    [("PongOccluded", ("lambda", 5, 0.005)), ("Corridor+", ("vtrace", 4, 0.02)), ("CartPole-v1", ("vtrace", 10, 0.02))],
+    [("PongOccluded", (False, 5, 0.005)), ("Corridor+", (True, 4, 0.02)), ("CartPole-v1", (True, 10, 0.02))],
 )
 def test_off_policy_arm_has_its_own_returns_and_regret(env_id, expected):
     args = resolved(arm_offpolicy, env_id=env_id, preset="fast")
-    assert (args.returns, args.regret_total, args.regret_spread) == expected
+    assert (args.corrected, args.regret_total, args.regret_spread) == expected
 
 
 def test_off_policy_arm_has_a_threshold_only_with_a_single_frame():
@@ -169,11 +166,6 @@ def test_on_blockworld_s_last_level_searching_pays_better_than_dying(script):
     """A step costs 0.001 and death 1. The time limit is a truncation, so a search that finds nothing never ends."""
     gamma = resolved(script, env_id="BlockworldL5", preset="fast").gamma
     assert 1 - gamma > 0.001
-
-
-@pytest.mark.parametrize("script", [arm_onpolicy, arm_offpolicy])
-def test_no_preset_changes_the_scale_of_the_rewards_from_batch_to_batch(script):
-    assert {table["max_reward_rms"] for tables in script.PRESETS.values() for table in tables.values()} == {0}
 
 
 def test_on_vector_tasks_the_paper_preset_only_normalizes_the_numbers(script):

@@ -2,22 +2,26 @@
 
 import ast
 import json
-import os
+import re
+import runpy
+import sys
 from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import SCRIPTS, checkpoint, run_main, scalars, tiny_settings, train
+from helpers import ROOT, SCRIPTS, checkpoint, run_main, scalars, tiny_flags, tiny_settings, train
+from torch.testing import assert_close
 from toy_envs import ORDINARY
 
 import a2c
 import arm_onpolicy
 import envs
+from arm_engines.evaluation import play_game
 from arm_harness import Run
 
-OWN_TO_EACH = {"Args", "Agent", "Batch", "collect", "fit", "train", "load"}
+OWN_TO_EACH = {"Args", "Agent", "collect", "fit", "steady_fit", "charts", "train", "load"}
 
 
 def test_definitions_with_the_same_name_have_the_same_text():
@@ -27,11 +31,11 @@ def test_definitions_with_the_same_name_have_the_same_text():
         for node in ast.parse(source).body:
             if isinstance(node, ast.FunctionDef | ast.ClassDef):
                 text = ast.get_source_segment(source, node)
-                if node.name in ("linear", "conv", "initialized") and script.ALGORITHM in ("a2c", "ppo"):
+                if node.name == "initialized" and script.ALGORITHM in ("a2c", "ppo"):
                     texts[f"the actor-critics' {node.name}"].add(text)
                 elif node.name not in OWN_TO_EACH:
                     texts[node.name].add(text)
-                elif script.ALGORITHM.startswith("arm") and node.name in ("Agent", "Batch", "collect"):
+                elif script.ALGORITHM.startswith("arm") and node.name in ("Agent", "collect"):
                     texts[f"ARM's {node.name}"].add(text)
     assert [name for name, versions in texts.items() if len(versions) > 1] == []
 
@@ -47,7 +51,7 @@ def test_the_run_directory(script):
     logged = scalars()
     assert logged["charts/episodic_return"] == logged["charts/episodic_length"]
     assert logged["charts/SPS"][-1][0] == 128 and any(tag.startswith("losses/") for tag in logged)
-    assert (checkpoint()["format_version"], checkpoint()["algorithm"]) == (4, script.__name__)
+    assert (checkpoint()["format_version"], checkpoint()["algorithm"]) == (5, script.__name__)
 
 
 def test_the_same_seed_gives_the_same_run(script):
@@ -63,8 +67,7 @@ def test_scripts_do_not_share_their_games():
     starts = set()
     for script in SCRIPTS:
         with Run(script.Args(**tiny_settings(script))) as run:
-            run.envs.reset()
-            starts |= {obs.tobytes() for obs in run.envs.obs}
+            starts |= {obs.tobytes() for obs in run.envs.reset()}
     assert len(starts) == 2 * len(SCRIPTS)
 
 
@@ -109,7 +112,7 @@ def test_every_part_of_an_observation_is_learnt_from_and_the_loaded_policy_plays
     assert np.mean(result["eval_returns"]) > 7.5
     policy = script.load("run")
     with policy.make_env() as env:
-        assert np.mean([envs.play_game(env, policy, seed, 10)[0] for seed in range(5)]) > 7.5  # half a cue scores 5
+        assert np.mean([play_game(env, policy, seed, 10)[0] for seed in range(5)]) > 7.5  # half a cue scores 5
 
 
 @pytest.mark.parametrize("preset", ["paper", "fast"])
@@ -135,14 +138,6 @@ def test_help_lists_the_tasks(script, capsys):
     assert all(name in text for name in envs.TASKS)
 
 
-@pytest.mark.parametrize(("word", "exit_code", "answer"), [("--help", 0, "--env-id"), ("--sed", 2, "--seed")])
-def test_help_and_a_mistyped_flag_are_answered_without_torch(script, launch, word, exit_code, answer):
-    Path("torch.py").write_text("raise ImportError('too early')")
-    process = launch(script, word, env=os.environ | {"PYTHONPATH": os.getcwd()})
-    output = process.finish()
-    assert process.returncode == exit_code and answer in output, output
-
-
 def test_a_run_that_stops_early_is_the_beginning_of_the_long_one(script):
     settings = {"total_timesteps": 1100 if script.ALGORITHM == "ddqn_dueling" else 192, "anneal_lr": True}
     train(script, run_dir="long", **settings)
@@ -150,3 +145,21 @@ def test_a_run_that_stops_early_is_the_beginning_of_the_long_one(script):
     assert 70 <= stopped < settings["total_timesteps"]
     long, short = ({tag: x for tag, x in scalars(name).items() if tag != "charts/SPS"} for name in ("long", "short"))
     assert short == {tag: [point for point in points if point[0] <= stopped] for tag, points in long.items()}
+
+
+def test_each_script_runs_as_a_program(script, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [script.__file__, *tiny_flags(script)])
+    runpy.run_path(script.__file__, run_name="__main__")
+    assert checkpoint()["global_step"] == 128
+
+
+def test_the_manual_s_change_of_an_equation_applies_to_a_copy_and_changes_its_policy():
+    old, new = re.search(r"```diff\n-(.*)\n\+(.*)\n```", (ROOT / "docs/walkthrough.md").read_text("utf-8")).groups()
+    source = Path(arm_onpolicy.__file__).read_text("utf-8")
+    assert source.count(old) == 1
+    Path("arm_squared.py").write_text(source.replace(old, new), "utf-8")
+    train(arm_onpolicy)
+    plain, squared = (load("run").agent for load in (arm_onpolicy.load, runpy.run_path("arm_squared.py")["load"]))
+    obs = torch.randn(5, 4)
+    squares = plain.policy(obs)[1].clamp(min=0) ** 2
+    assert_close(squared.policy(obs)[0], 0.99 * squares / squares.sum(1, keepdim=True) + 0.005)

@@ -3,7 +3,7 @@ import math
 
 import pytest
 import torch
-from helpers import resolved, tiny_settings
+from helpers import resolved, started, tiny_settings
 from pytest import approx
 from torch import nn, tensor
 from torch.testing import assert_close
@@ -28,7 +28,7 @@ def test_conjugate_gradient_equals_a_direct_solve():
 
 @pytest.mark.parametrize("shape", [(3,), (10, 10, 2)])
 def test_the_fisher_vector_product_equals_an_explicit_matrix(shape):
-    network = trpo.Agent(shape, 3, resolved(trpo, env_id="Pong", hidden_size=4, first_stride=2)).logits
+    network = trpo.Agent(shape, 3, resolved(trpo, env_id="Pong", frame_size=10, hidden_size=4, first_stride=2)).logits
     nn.init.normal_(network[1].weight)
     obs = torch.randn(5, *shape) if len(shape) == 1 else torch.randint(256, (5, *shape), dtype=torch.uint8)
     pairs = [(obs[[k]], action) for k in range(5) for action in range(3)]
@@ -56,11 +56,10 @@ def test_a_failed_search_restores_the_weights(step):
 def test_steps_stay_within_the_kl_bound_whatever_the_chunks(env_id):
     exact = {"preset": "paper", "normalize": False, "fisher_fraction": 0.3, "precision": "fp32"}
     with trpo.Run(trpo.Args(**tiny_settings(trpo, env_id=env_id, total_timesteps=320, **exact))) as run:
-        agent = trpo.Agent(run.envs.shape, run.envs.num_actions, run.args)
-        run.start(agent)
+        agent, _ = started(trpo, run)
         for seed in range(5):
             batch, advantages = trpo.collect(agent, run), torch.randn(64)
-            obs, twin = run.tensor(batch.obs), copy.deepcopy(agent)
+            obs, twin = run.frames[batch.obs], copy.deepcopy(agent)
             old = torch.distributions.Categorical(logits=agent.policy(obs))
             for each, run.args.chunk_size in (agent, 7), (twin, 64):
                 torch.manual_seed(seed)
@@ -73,13 +72,12 @@ def test_steps_stay_within_the_kl_bound_whatever_the_chunks(env_id):
 def test_fisher_products_in_bf16_give_the_step_of_fp32():
     sizes = {"frame_size": 44, "hidden_size": 64, "batch_size": 128, "fisher_fraction": 1.0, "cg_iterations": 10}
     with trpo.Run(trpo.Args(**tiny_settings(trpo, env_id="Corridor+", **sizes))) as run:
-        agent = trpo.Agent(run.envs.shape, run.envs.num_actions, run.args)
-        run.start(agent)
+        agent, _ = started(trpo, run)
         batch, advantages, changes, gains = trpo.collect(agent, run), torch.randn(128), [], []
         for run.args.precision in "fp32", "bf16":
             twin = copy.deepcopy(agent)
             metrics = trpo.improve_policy(twin.logits, batch, advantages, run)
-            changes.append((twin.policy(run.tensor(batch.obs)) - batch.log_policies.flatten(0, 1)).flatten())
+            changes.append((twin.policy(run.frames[batch.obs]) - batch.log_policies.flatten(0, 1)).flatten())
             gains.append(metrics["losses/surrogate_gain"])
             assert 0 < metrics["losses/kl"] <= 0.01
     assert not torch.equal(*changes) and torch.cosine_similarity(*changes, 0) > 0.98

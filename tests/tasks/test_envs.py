@@ -8,6 +8,7 @@ from pytest import approx
 from vizdoom import Button
 
 import envs
+from arm_engines.wrappers import stack_frames
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*WARN")  # check_env's advice on wrappers and unbounded boxes
 LOCAL_TASKS = [name for name in envs.TASKS if not name.startswith("Malmo")]
@@ -31,7 +32,7 @@ def test_check_env(env_id):
 @pytest.mark.parametrize("env_id", ["toy_envs:Halves-v0", "vizdoom.gymnasium_wrapper:VizdoomBasic-v1"])
 def test_gymnasium_can_remake_someone_else_s_environment_from_its_spec(env_id):
     with envs.make_env(env_id, observations="auto") as env, gym.make(env.spec) as remade:
-        assert np.array_equal(remade.reset(seed=1)[0], env.reset(seed=1)[0])
+        np.testing.assert_equal(remade.reset(seed=1)[0], env.reset(seed=1)[0])
 
 
 @pytest.mark.parametrize(
@@ -85,32 +86,30 @@ def test_a_mask_outside_the_frame_is_refused():
 def test_stacking_equals_concatenation(shape):
     frames = list(np.random.default_rng(0).integers(256, size=(4, *shape), dtype=np.uint8))
     for count in 1, 4:
-        assert np.array_equal(envs.stack_frames(frames[:count]), np.concatenate(frames[:count], -1))
+        assert np.array_equal(stack_frames(*frames[:count]), np.concatenate(frames[:count], -1))
 
 
-def test_vector_steps_are_real_and_stacks_never_cross_episodes():
-    vector = envs.VectorEnv("toy_envs:Counter-v0", 3, 0, 3, 84)
-    vector.reset()
-    steps, times, names = [vector.step([0, 0, 0]) for _ in range(100)], [0, 0, 0], []
-    for step in steps:
-        for env, time in enumerate(times):
-            name = step.obs[env][0]
-            names += [name] * (time == 0)
-            assert step.obs[env].tolist() == [name, max(0, time - 2), name, max(0, time - 1), name, time]
-            assert step.next_obs[env].tolist() == [name, max(0, time - 1), name, time, name, time + 1]
-            times[env] = 0 if step.terminated[env] or step.truncated[env] else time + 1
-    assert len(set(names)) == len(names) > 30
+def test_stacks_never_cross_episodes():
+    env, time = envs.make_env("toy_envs:Counter-v0", 3), 0
+    name = env.reset(seed=0)[0][0]
+    for _ in range(100):
+        observation, _, terminated, truncated, _ = env.step(0)
+        assert observation.tolist() == [name, max(0, time - 1), name, time, name, time + 1]
+        name, time = (env.reset()[0][0], 0) if terminated or truncated else (name, time + 1)
 
 
 def test_neighbouring_seeds_and_resumed_runs_share_no_environment_seed():
-    vectors = [envs.VectorEnv("CartPole-v1", 4, seed, 1, 84, start) for seed, start in ((1, 0), (2, 0), (1, 100))]
+    vectors = [
+        envs.VectorEnv(envs.find_task("CartPole-v1"), 4, seed, start, 1, 1)
+        for seed, start in ((1, 0), (2, 0), (1, 100))
+    ]
     assert len({seed for vector in vectors for seed in vector.seeds}) == 12
 
 
 def test_corridor_scales_rewards_and_seeds_each_episode():
     with envs.make_env("Corridor+") as env:
         episodes = [play(env, 1, seed) for seed in (0, None, None, None, 0)]
-    scores = [steps[-1][4]["episode"]["r"] for steps in episodes]
+    scores = [steps[-1][4]["game"]["r"] for steps in episodes]
     assert scores == approx([100 * sum(step[1] for step in steps) for steps in episodes])
     assert all(steps[-1][2] for steps in episodes)
     assert len(set(scores[:4])) == 4 and scores[4] == scores[0]
@@ -119,7 +118,7 @@ def test_corridor_scales_rewards_and_seeds_each_episode():
 def test_doom_s_time_limit_truncates_with_a_real_frame():
     with envs.make_env("MyWayHome", frame_history=1) as env:
         *_, before, (last, _, terminated, truncated, info) = play(env, 2, seed=0)
-    assert (terminated, truncated, info["episode"]) == (False, True, {"r": approx(-0.21), "l": 525})
+    assert (terminated, truncated, info["game"]) == (False, True, {"r": approx(-0.21), "l": 525})
     assert last.any() and not np.array_equal(last, before[0])
 
 
@@ -250,9 +249,9 @@ def test_a_later_life_starts_with_one_idle_frame_then_fire_then_action_2():
 def test_a_lost_life_ends_the_episode_but_not_the_score():
     with envs.make_env("SpaceInvaders") as env:
         lives = [play(env, 1, seed) for seed in (0, None, None)]
-    assert [(steps[-1][2], "episode" in steps[-1][4]) for steps in lives] == [(True, False)] * 2 + [(True, True)]
+    assert [(steps[-1][2], "game" in steps[-1][4]) for steps in lives] == [(True, False)] * 2 + [(True, True)]
     rewards = [step[1] for steps in lives for step in steps]
-    assert set(rewards) == {0, 1} and lives[-1][-1][4]["episode"]["r"] >= 5 * sum(rewards)
+    assert set(rewards) == {0, 1} and lives[-1][-1][4]["game"]["r"] >= 5 * sum(rewards)
 
 
 def test_evaluation_plays_whole_games_and_tells_the_policy_of_each_life():
@@ -294,13 +293,12 @@ def test_sticky_actions_and_ale_s_own_arguments():
 
 
 def test_gymnasium_s_episode_statistics_work_around_our_ids():
-    with gym.make("ARM/CorridorPlus-v0") as env:
-        own = play(env, 1, seed=0)[-1][4]["episode"]
-        info = play(gym.wrappers.RecordEpisodeStatistics(env), 1, seed=0)[-1][4]
-    assert info["game"] == own and info["episode"]["r"] == approx(own["r"] / 100)
+    with gym.wrappers.RecordEpisodeStatistics(gym.make("ARM/CorridorPlus-v0")) as env:
+        info = play(env, 1, seed=0)[-1][4]
+    assert info["episode"]["r"] == approx(info["game"]["r"] / 100)
     vector = gym.wrappers.vector.RecordEpisodeStatistics(gym.make_vec("ARM/CorridorPlus-v0", 1, "sync"))
     vector.reset(seed=0)
-    assert [vector.step([1]) for _ in range(own["l"])][-1][4]["episode"]["l"] == own["l"]
+    assert [vector.step([1]) for _ in range(info["game"]["l"])][-1][4]["episode"]["l"] == info["game"]["l"]
     vector.close()
 
 

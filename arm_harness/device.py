@@ -1,0 +1,126 @@
+"""Where and how fast the networks run: the device, the precision, the threads, and the tricks for a CPU."""
+
+import contextlib
+import itertools
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import psutil
+import torch
+from torch import Tensor, nn
+
+import envs
+from arm_engines.machine import own_cpus, usable_cores
+
+SECONDS_BETWEEN_LOOKS = 0.5
+BACKGROUND = 0.35  # of a core: this much other work is not worth a thread
+NEGLIGIBLE = 1e-33  # far too small to move a weight
+STEPS = 100  # too few for β₁ = 0.9 to take a moment from NEGLIGIBLE to the denormals, which begin at 1.2e-38
+
+
+def choose(device: str, precision: str, threads: int, pixels: bool) -> dict[str, Any]:
+    """The values of these three flags on this machine, for "auto" and 0 too."""
+    available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
+    if device == "auto":
+        device = next(name for name, found in available.items() if found)
+    if not available[device]:
+        raise envs.Error(f"--device {device}: PyTorch finds no such device here; use --device cpu")
+    if precision == "auto":
+        precision = "bf16" if pixels and has_bf16(device) else "fp32"
+    threads = threads or min(torch.get_num_threads(), usable_cores())
+    return {"device": device, "precision": precision, "threads": threads}
+
+
+def has_bf16(device: str) -> bool:
+    if device == "cpu" and hasattr(torch.cpu, "get_capabilities"):
+        return any(map(torch.cpu.get_capabilities().get, ("avx512_bf16", "amx_bf16")))
+    if device == "cpu":  # an older PyTorch
+        return torch.cpu._is_avx512_bf16_supported()
+    return device == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+
+
+class Bf16(nn.Sequential):
+    """Computes in bf16. Its weights and its output stay in fp32."""
+
+    def forward(self, obs: Any) -> Tensor:
+        with torch.autocast(next(self.parameters()).device.type, torch.bfloat16):
+            return super().forward(obs).float()
+
+
+def in_precision(layers: nn.Sequential, precision: str) -> nn.Sequential:
+    """The same layers, with the same weights, computing in this --precision."""
+    return Bf16(*layers) if precision == "bf16" else layers
+
+
+@contextlib.contextmanager
+def without_onednn() -> Iterator[None]:
+    """For one step of an LSTM. oneDNN would first repack all its weights, which takes longer than the step."""
+    onednn: Any = torch.backends.mkldnn
+    before, onednn.enabled = onednn.enabled, False
+    try:
+        yield
+    finally:
+        onednn.enabled = before
+
+
+def avoid_denormals(optimizer: torch.optim.Optimizer) -> None:
+    """From now on, sets Adam's negligible moments to zero at intervals. Other optimizers are left alone.
+
+    The moments of a weight without a gradient decay into the denormal numbers, on which Intel's CPUs are many times
+    slower. `torch.set_flush_denormal` would reach only one thread, and would change the environments' arithmetic too.
+    """
+    steps = itertools.count()
+
+    def clear(*_: object) -> None:
+        if next(steps) % STEPS == 0:
+            for state in optimizer.state.values():
+                for name in state.keys() & {"exp_avg", "exp_avg_sq"}:
+                    state[name].masked_fill_(state[name].abs() < NEGLIGIBLE, 0)
+
+    if isinstance(optimizer, torch.optim.Adam):
+        optimizer.register_step_post_hook(clear)
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """For playing: between its small calls, PyTorch's other threads would spin on the cores that the games need."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+class Sharing:
+    """Gives PyTorch as many threads as other programs leave cores free, up to `most`.
+
+    Its threads wait for each other after every operation, so one that has to share its core can slow a run tenfold.
+    """
+
+    def __init__(self, most: int) -> None:
+        self.most, self.cpus = most, own_cpus()
+        self.family = dict.fromkeys([psutil.Process(), *psutil.Process().children(recursive=True)], 0.0)
+        self.looked, self.others = time.monotonic(), self.seconds_of_others()
+
+    def seconds_of_others(self) -> float:
+        """The time that our CPUs have worked so far, less that of this process and its simulators."""
+        for process in self.family:
+            with contextlib.suppress(psutil.Error):
+                self.family[process] = sum(process.cpu_times()[:2])
+        ours = [times for cpu, times in enumerate(psutil.cpu_times(percpu=True)) if cpu in self.cpus]
+        return sum(times.user + times.system + getattr(times, "nice", 0) for times in ours) - sum(self.family.values())
+
+    def adjust(self, *_: object) -> None:
+        now = time.monotonic()
+        if now < self.looked + SECONDS_BETWEEN_LOOKS:
+            return
+        others = self.seconds_of_others()
+        taken = math.ceil((others - self.others) / (now - self.looked) - BACKGROUND)
+        torch.set_num_threads(max(1, min(self.most, len(self.cpus) - taken)))
+        self.looked, self.others = now, others
+
+    def close(self) -> None:
+        torch.set_num_threads(self.most)

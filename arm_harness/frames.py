@@ -1,0 +1,110 @@
+"""The one store of observations: a ring of single frames on the device, which are stacked when they are read."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import envs
+from arm_engines.machine import require_bytes
+from arm_engines.vector import Step
+from arm_engines.wrappers import Observation, by_part
+
+Obs = Tensor | dict[str, Tensor]
+"""uint8 [batch, side, side, history × channels] or float32 [batch, numbers]; or the two as "image" and "numbers"."""
+Shape = tuple[int, ...] | dict[str, tuple[int, ...]]
+"""That of one such observation."""
+
+SPARE = 1 / 32  # of the ring, for the last frames of truncated episodes; it grows if there are more
+
+
+def main_part(whole: Any) -> Any:
+    """Of observations or their shape: the image if there are parts, or else the whole."""
+    return whole["image"] if isinstance(whole, dict) else whole
+
+
+class Frames:
+    """Frames are numbered as they come, and an observation has the number of its newest frame.
+
+    A script keeps only those numbers, in tensors like its rewards. `frames[numbers]` gives the observations as one
+    flat batch. Each part has a ring of its own, with a frame's channels first, so that reading copies whole planes.
+    """
+
+    def __init__(self, boxes: Any, num_envs: int, history: int, device: str) -> None:
+        self.num_envs, self.history, self.device = num_envs, history, device
+        self.rings = by_part(lambda box: self.planes(box.low)[:0], boxes)
+        self.stacks = torch.empty(0, history, dtype=torch.long, device=device)  # the frames of each observation
+        self.rows, self.flag = 0, "--num-envs"
+        self.count, self.oldest = 0, 0
+        self.starts = deque[int]()  # the first number of each write whose frames are still needed
+
+    def keep(self, steps: int, flag: str) -> None:
+        """From now on, holds at least the newest `steps` transitions of all environments together."""
+        if (rows := math.ceil(steps / self.num_envs)) > self.rows:
+            self.rows, self.flag = rows, flag
+            self.grow(math.ceil((1 + SPARE) * (rows + self.history) * self.num_envs))
+
+    def begin(self, frames: Sequence[Observation]) -> None:
+        """Writes each environment's first frame."""
+        self.write(frames, np.repeat(self.count + np.arange(self.num_envs)[:, None], self.history, 1))
+
+    def add(self, step: Step) -> Tensor:
+        """Writes a step's frames, and returns the numbers of its next observations. `current` has those to act on."""
+        numbers = self.count + np.arange(self.num_envs)
+        stacks = np.concatenate([self.newest[:, 1:], numbers[:, None]], 1)
+        cut = np.flatnonzero(step.truncated & ~step.terminated)  # returns bootstrap from these last frames
+        last_stacks = stacks[cut]
+        ended = step.terminated | step.truncated
+        stacks[ended] = numbers[ended, None]  # an episode starts with its first frame repeated
+        numbers[cut] = last_stacks[:, -1] = self.count + self.num_envs + np.arange(len(cut))
+        self.write([*step.frames, *(step.outcomes[env] for env in cut.tolist())], np.concatenate([stacks, last_stacks]))
+        return torch.from_numpy(numbers).to(self.device)
+
+    def __getitem__(self, numbers: Tensor) -> Obs:
+        if int(numbers.min()) < self.oldest:
+            raise envs.Error("the script reads an observation that is no longer held; ask for more with run.keep")
+        size = len(self.stacks)
+        slots = self.stacks.index_select(0, numbers.flatten() % size).flatten() % size
+
+        def stacked(ring: Tensor) -> Tensor:
+            planes = ring.index_select(0, slots).view(numbers.numel(), -1, *ring.shape[2:])
+            return planes if planes.ndim == 2 else torch.stack(planes.unbind(1), -1)
+
+        return by_part(stacked, self.rings)
+
+    def write(self, frames: Sequence[Observation], stacks: np.ndarray) -> None:
+        self.starts.append(self.count)
+        if len(self.starts) > self.rows + self.history:
+            self.starts.popleft()
+            self.oldest = self.starts[self.history - 1]  # the writes before it only complete its stacks
+        if (needed := self.count + len(frames) - self.starts[0]) > len(self.stacks):
+            self.grow(needed + needed // 4)
+        numbers = torch.arange(self.count, self.count + len(frames), device=self.device)
+        slots = numbers % len(self.stacks)
+        by_part(lambda ring, *parts: ring.index_copy_(0, slots, self.planes(*parts)), self.rings, *frames)
+        self.stacks.index_copy_(0, slots, torch.from_numpy(stacks).to(self.device))
+        self.count += len(frames)
+        self.current, self.newest = numbers[: self.num_envs], stacks[: self.num_envs]
+
+    def planes(self, *frames: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.array(frames)).to(self.device).movedim(-1, 1)
+
+    def grow(self, size: int) -> None:
+        if size <= len(self.stacks):
+            return
+        rings = self.rings.values() if isinstance(self.rings, dict) else [self.rings]
+        frame_bytes = sum(math.prod(ring.shape[1:]) * ring.itemsize for ring in rings)
+        require_bytes(size * (frame_bytes + 8 * self.history), self.flag)
+        held = torch.arange(self.starts[0] if self.starts else 0, self.count, device=self.device)
+
+        def moved(old: Tensor) -> Tensor:
+            new = old.new_empty(size, *old.shape[1:])
+            for numbers in held.split(1024):
+                new[numbers % size] = old[numbers % len(old)]
+            return new
+
+        self.rings, self.stacks = by_part(moved, self.rings), moved(self.stacks)
