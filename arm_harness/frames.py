@@ -85,8 +85,8 @@ class Frames:
             self.grow(needed + needed // 4)
         numbers = torch.arange(self.count, self.count + len(frames), device=self.device)
         slots = numbers % len(self.stacks)
-        by_part(lambda ring, *parts: ring.index_copy_(0, slots, self.planes(*parts)), self.rings, *frames)
-        self.stacks.index_copy_(0, slots, torch.from_numpy(stacks).to(self.device))
+        by_part(lambda ring, *parts: ring.index_put_((slots,), self.planes(*parts)), self.rings, *frames)
+        self.stacks[slots] = torch.from_numpy(stacks).to(self.device)
         self.count += len(frames)
         self.current, self.newest = numbers[: self.num_envs], stacks[: self.num_envs]
 

@@ -91,6 +91,12 @@ def test_every_script_trains_on_every_kind_of_task(script, env_id):
     assert any(tag.startswith("losses/") for tag in scalars())
 
 
+def test_every_script_trains_in_bf16_on_an_image_with_numbers(script):
+    memory = {"recurrent": True} if hasattr(script.Args, "recurrent") else {}
+    assert train(script, env_id="toy_envs:Halves-v0", precision="bf16", **memory)["eval_lengths"] == [10]
+    assert {x.dtype for x in script.load("run").agent.parameters()} == {torch.float32}
+
+
 @pytest.mark.parametrize("name", ORDINARY)
 def test_ordinary_environments_just_work(name):
     assert train(arm_onpolicy, env_id=f"toy_envs:{name}-v0", total_timesteps=64)["eval_returns"] == [5]

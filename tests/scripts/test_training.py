@@ -237,7 +237,7 @@ def test_arm(compare, given):
 
 @pytest.mark.parametrize("given", [*ARMS, STEADY | {"corrected": False, "regret_threshold": 0.9}])
 def test_off_policy_arm(compare, given):
-    compare(arm_offpolicy, plain_arm, buffer_size=48, weight_clip=1.1, **BATCHED | given)
+    compare(arm_offpolicy, plain_arm, buffer_size=80, weight_clip=1.1, **BATCHED | given)
 
 
 # ---------------------------------------------------------------- Q-learning
