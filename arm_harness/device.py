@@ -24,7 +24,7 @@ def choose(device: str, precision: str, threads: int, pixels: bool) -> dict[str,
     """The values of these three flags on this machine, for "auto" and 0 too."""
     available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
     if device == "auto":
-        device = next(name for name, found in available.items() if found)
+        device = "cuda" if available["cuda"] else "cpu"
     if not available[device]:
         raise envs.Error(f"--device {device}: PyTorch finds no such device here; use --device cpu")
     if precision == "auto":

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import imageio.v2 as imageio
 import pytest
-from helpers import ROOT, checkpoint, run_main, scalars, tiny_flags, train
+from helpers import ROOT, checkpoint, resolved, run_main, scalars, tiny_flags, train
 
 import arm_onpolicy
 import envs
@@ -118,3 +118,9 @@ def test_the_bar_keeps_its_total_when_the_last_iteration_passes_the_stop(capsys)
 def test_a_non_finite_reward_is_named_with_its_step():
     with pytest.raises(envs.Error, match=r"non-finite reward \(nan\) after step 400"):
         train(arm_onpolicy, env_id="toy_envs:Poison-v0", total_timesteps=1000)
+
+
+def test_on_a_mac_the_gpu_is_taken_only_when_asked_for(monkeypatch):
+    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+    monkeypatch.setattr("torch.backends.mps.is_available", lambda: True)
+    assert [resolved(arm_onpolicy, device=name).device for name in ("auto", "mps")] == ["cpu", "mps"]
