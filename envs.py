@@ -338,9 +338,7 @@ def count_groups(task: Task, cores: int) -> int:
     """Into how many groups to split a task's copies, so that the groups step at the same time."""
     if task.name.startswith("Malmo"):
         return sys.maxsize  # Minecraft runs in real time, so all its copies must act at the same moment
-    if cores == 1 or task.engine not in (make_doom, make_scenario, make_minecraft, make_atari):
-        return 1  # other people's environments may not bear threads
-    return cores if task.family == "atari" else 2 * cores  # a Doom group spends half of its time waiting for an engine
+    return 1 if task.parts or task.family == "vector" else cores
 
 
 class VectorEnv(Copies):
@@ -356,8 +354,7 @@ class VectorEnv(Copies):
         seeds = np.random.SeedSequence([seed, start]).generate_state(num_envs).tolist()
         clocks = [Clock(start, pace=num_envs) for _ in seeds]
         makers = [functools.partial(make_env, task, 1, clock=clock, **frames) for clock in clocks]
-        in_processes, wakes_on_close = task.family == "atari", task.name.startswith("Malmo")
-        super().__init__(makers, seeds, count_groups(task, cores), in_processes, wakes_on_close)
+        super().__init__(makers, seeds, count_groups(task, cores), in_threads=task.name.startswith("Malmo"))
         self.shape = by_part(lambda box: (*box.shape[:-1], frame_history * box.shape[-1]), self.boxes)
 
 

@@ -14,13 +14,14 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+import psutil
 import vizdoom
 from gymnasium import spaces
 from gymnasium.utils import RecordConstructorArgs
 from vizdoom import Button
 
 from arm_engines.errors import Error, Failures
-from arm_engines.machine import helper_command, signals_blocked
+from arm_engines.machine import beside, helper_command, signals_blocked
 from arm_engines.wrappers import MOST_ACTIONS, ResetResult, StepResult
 
 ENGINE_FAILURES = (
@@ -46,9 +47,12 @@ class EngineHome:
             start_new_session=True,
         )
 
-    def launch(self, game: vizdoom.DoomGame) -> None:
+    def launch(self, game: vizdoom.DoomGame) -> int:
+        """Starts an engine, and returns its process id."""
         with self.lock, contextlib.chdir(self.path), self.adopting(game):  # an engine litters where it starts
+            before = psutil.Process().children()
             game.init()
+            return next((child.pid for child in psutil.Process().children() if child not in before), 0)
 
     @contextlib.contextmanager
     def adopting(self, game: vizdoom.DoomGame) -> Iterator[None]:
@@ -121,8 +125,9 @@ class Doom(gym.Env):
             try:
                 if not self.game.is_running():
                     self.game = self.new_game()  # one whose engine died during a reset never starts an episode again
-                    self.home.launch(self.game)
-                self.begin_episode()
+                    self.engine = self.home.launch(self.game)
+                with beside(self.engine):
+                    self.begin_episode()
                 return self.observe(), {}
             except ENGINE_FAILURES as failure:
                 self.close()
@@ -130,7 +135,8 @@ class Doom(gym.Env):
 
     def step(self, action: Any) -> StepResult:
         try:
-            reward = self.game.make_action(self.actions[action], self.tics)
+            with beside(self.engine):
+                reward = self.game.make_action(self.actions[action], self.tics)
             return self.observe(), reward, self.game.is_episode_finished(), False, {}
         except ENGINE_FAILURES as failure:
             self.close()

@@ -1,17 +1,20 @@
 """What this process may take of the machine, and how it starts others. Containers and Slurm often allow only a part."""
 
 import contextlib
+import ctypes
 import os
 import signal
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import psutil
 
 from arm_engines.errors import Error
 
 MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+LIBC: Any = ctypes.CDLL(None) if sys.platform == "linux" else None
 
 
 def limits(controller: str, version_2: list[str], version_1: list[str]) -> Iterator[list[int]]:
@@ -52,6 +55,25 @@ def usable_cores() -> int:
     if (granted := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdecimal():
         quotas.append(int(granted))
     return max(1, min([len(own_cpus()), *quotas]))
+
+
+@contextlib.contextmanager
+def beside(pid: int) -> Iterator[None]:
+    """Holds this thread and that process on the CPU that the thread is on, for work in which they take turns.
+
+    Otherwise each wakes the other on an idle CPU, which can take longer than the work. Only Linux allows it.
+    """
+    if not LIBC:
+        yield
+        return
+    allowed, here = os.sched_getaffinity(0), [LIBC.sched_getcpu()]
+    try:
+        with contextlib.suppress(OSError):  # the process has died, as the work will show
+            os.sched_setaffinity(0, here)
+            os.sched_setaffinity(pid, here)
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
 
 
 def helper_command(name: str, *arguments: str) -> list[str]:

@@ -2,133 +2,173 @@
 
 import contextlib
 import functools
+import os
 import pickle
 import subprocess
 import sys
+import tempfile
+import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import cloudpickle
 import cv2
 import gymnasium as gym
 import numpy as np
 
 from arm_engines.errors import Error
 from arm_engines.machine import helper_command, signals_blocked
-from arm_engines.wrappers import Observation, boxes_of
+from arm_engines.wrappers import Observation, boxes_of, by_part
+
+Maker = Callable[[], gym.Env]
+REPORTED = "game", "level", "is_success"  # the rest of an `info` stays with its environment
+SECONDS_TO_CLOSE = 5
 
 
 class Step(NamedTuple):
-    """One real transition of each environment."""
+    """One real transition of each environment. The next step writes over its frames, which are [envs, ...]."""
 
-    outcomes: Sequence[Observation]
-    """What the actions led to: at an episode's end, its last frame."""
-    frames: Sequence[Observation]
-    """What to act on next: the same, or after an episode's end the next one's first."""
+    frames: Observation
+    """What to act on next: after an episode's end, the next one's first frame."""
+    last_frames: Observation
+    """Where an episode has ended, its last frame."""
     rewards: np.ndarray
     terminated: np.ndarray
     truncated: np.ndarray
     infos: Sequence[dict[str, Any]]
 
 
-def start_episode(env: gym.Env, seed: int) -> Observation:
-    return env.reset(seed=seed)[0]
+class Group:
+    """Copies that step in turn, and write their frames into their own places of arrays that all groups share."""
 
+    def __init__(self, envs: Sequence[gym.Env]) -> None:
+        self.envs = envs
 
-def advance(env: gym.Env, action: int) -> tuple[Any, ...]:
-    outcome, reward, terminated, truncated, info = env.step(action)
-    return outcome, env.reset()[0] if terminated or truncated else outcome, reward, terminated, truncated, info
+    def attach(self, shared: Any, first: int) -> None:
+        """`shared` has an array [2, envs, ...] for each part of an observation, or the path of one."""
+        self.arrays = by_part(lambda x: np.asarray(np.load(x, "r+")) if isinstance(x, Path) else x, shared)
+        self.first = first
 
+    def write(self, row: int, number: int, frame: Observation) -> None:
+        by_part(lambda array, part: np.copyto(array[row, self.first + number], part), self.arrays, frame)
 
-def in_turn(envs: Sequence[gym.Env], function: Callable[[gym.Env, int], Any], values: Sequence[int]) -> list[Any]:
-    return [function(env, value) for env, value in zip(envs, values, strict=True)]
+    def reset(self, seeds: Sequence[int]) -> None:
+        for number, (env, seed) in enumerate(zip(self.envs, seeds, strict=True)):
+            self.write(0, number, env.reset(seed=seed)[0])
+
+    def step(self, actions: Sequence[int]) -> list[tuple[Any, ...]]:
+        results = []
+        for number, (env, action) in enumerate(zip(self.envs, actions, strict=True)):
+            frame, reward, terminated, truncated, info = env.step(action)
+            if terminated or truncated:
+                self.write(1, number, frame)
+                frame = env.reset()[0]
+            self.write(0, number, frame)
+            results.append((reward, terminated, truncated, {key: info[key] for key in REPORTED if key in info}))
+        return results
 
 
 class Worker:
-    """A process that steps some environments. ALE holds Python's interpreter lock, so a thread would gain nothing."""
+    """A process with a `Group`. Only actions, rewards and the ends of episodes go through its pipes."""
 
-    def __init__(self, makers: Sequence[Callable[[], gym.Env]]) -> None:
+    def __init__(self, makers: Sequence[Maker]) -> None:
+        pickled, pipe = cloudpickle.dumps(makers), subprocess.PIPE  # it can also take a class from a notebook
+        variables = os.environ | {"OMP_NUM_THREADS": "1"}  # each group has one core
         with signals_blocked():
-            pipe = subprocess.PIPE
-            self.process: Any = subprocess.Popen(helper_command("worker.py"), stdin=pipe, stdout=pipe)
+            self.process: Any = subprocess.Popen(helper_command("worker.py"), stdin=pipe, stdout=pipe, env=variables)
         self.send(sys.path)
-        self.send((in_turn, makers))
+        self.send((Group, pickled))
 
     def send(self, message: Any) -> None:
         with contextlib.suppress(BrokenPipeError):  # `result` reports it
             pickle.dump(message, self.process.stdin)
             self.process.stdin.flush()
 
-    def submit(self, function: Callable[[gym.Env, int], Any], values: Sequence[int]) -> "Worker":
-        self.send((function, values))
+    def submit(self, method: Callable[..., Any], *arguments: Any) -> "Worker":
+        self.send((method, arguments))
         return self
 
-    def result(self) -> list[Any]:
+    def result(self) -> Any:
         try:
-            return pickle.load(self.process.stdout)
+            reply = pickle.load(self.process.stdout)
         except (EOFError, pickle.UnpicklingError) as error:
-            raise Error("a process that steps Atari games has died; --threads 1 does without them") from error
+            raise Error("a process that steps environments has died; --num-envs 1 does without them") from error
+        if isinstance(reply, Exception):
+            raise reply
+        return reply
 
     def close(self) -> None:
-        self.process.kill()
-        self.process.communicate()
+        try:
+            self.process.communicate(timeout=SECONDS_TO_CLOSE)  # at the end of its input it closes its environments
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.wait()
+
+
+class Thread:
+    """A `Worker` that is only a thread, for environments that mostly wait."""
+
+    def __init__(self, group: Group, pool: ThreadPoolExecutor) -> None:
+        self.group, self.pool = group, pool
+
+    def submit(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        return self.pool.submit(method, self.group, *arguments)
 
 
 class Copies:
     """Environments that step together. One whose episode ends is reset within the same step.
 
-    Several `groups` step at the same time, in threads or `in_processes`. They share no state, so the results are the
-    same. `wakes_on_close` is for environments whose steps can wait until they are closed.
+    Several `groups` step at the same time: the first here, and the others in processes or `in_threads`. They share no
+    state, so the results are the same.
     """
 
-    def __init__(
-        self,
-        makers: Sequence[Callable[[], gym.Env]],
-        seeds: Sequence[int],
-        groups: int,
-        in_processes: bool,
-        wakes_on_close: bool,
-    ) -> None:
+    def __init__(self, makers: Sequence[Maker], seeds: Sequence[int], groups: int, in_threads: bool = False) -> None:
         cv2.setNumThreads(0)  # frames this small gain nothing from threads
         self.seeds = seeds
         size, count = len(makers), min(len(makers), groups)
         self.groups = [slice(k * size // count, (k + 1) * size // count) for k in range(count)]
-        self.submitters: list[Callable[..., Any]] = []
-        with contextlib.ExitStack() as stack:
-            if count > 1 and in_processes:
-                self.start_workers(makers, stack)
-            else:
-                self.start_here(makers, stack, wakes_on_close)
+        with contextlib.ExitStack() as stack, contextlib.ExitStack() as files:
+            pool = stack.enter_context(ThreadPoolExecutor(count))  # it starts no thread until it has work
+
+            def group_here(places: slice) -> Group:
+                return Group([stack.enter_context(make()) for make in makers[places]])
+
+            self.others: list[Any] = [
+                Thread(group_here(x), pool)
+                if in_threads
+                else stack.enter_context(contextlib.closing(Worker(makers[x])))
+                for x in self.groups[1:]
+            ]
+            self.own = group_here(self.groups[0])
+            self.boxes = boxes_of(self.own.envs[0])
+            self.num_actions = gym.spaces.flatdim(self.own.envs[0].action_space)
+            shared = by_part(lambda box: np.zeros((2, size, *box.shape), box.dtype), self.boxes)
+            if self.others and not in_threads:
+                folder = files.enter_context(tempfile.TemporaryDirectory(prefix="arm-", ignore_cleanup_errors=True))
+                shared = by_part(functools.partial(as_file, Path(folder)), shared)
+            self.each(Group.attach, lambda places: (shared, places.start))
+            self.frames, self.last_frames = (by_part(lambda x, k=k: x[k], self.own.arrays) for k in (0, 1))
             self.close = stack.pop_all().close
-        self.boxes, self.num_actions = boxes_of(self.envs[0]), gym.spaces.flatdim(self.envs[0].action_space)
 
-    def start_workers(self, makers: Sequence[Callable[[], gym.Env]], stack: contextlib.ExitStack) -> None:
-        """A process for each group. The one copy made here is only asked for its spaces."""
-        workers = [stack.enter_context(contextlib.closing(Worker(makers[group]))) for group in self.groups]
-        self.submitters, self.envs = [worker.submit for worker in workers], [stack.enter_context(makers[0]())]
+    def each(self, method: Callable[..., Any], arguments: Callable[[slice], tuple[Any, ...]]) -> list[Any]:
+        """Calls a method of every group, wherever it lives, with the arguments for its places."""
+        jobs = [other.submit(method, *arguments(x)) for other, x in zip(self.others, self.groups[1:], strict=True)]
+        return [method(self.own, *arguments(self.groups[0])), *(job.result() for job in jobs)]
 
-    def start_here(
-        self, makers: Sequence[Callable[[], gym.Env]], stack: contextlib.ExitStack, wakes_on_close: bool
-    ) -> None:
-        """All copies in this process, with a thread for each group if there are several."""
-        pool: Any = stack.enter_context(ThreadPoolExecutor(len(self.groups)))  # it starts no thread until it has work
-        self.envs = [stack.enter_context(make()) for make in makers]
-        if len(self.groups) > 1:
-            self.submitters = [functools.partial(pool.submit, in_turn, self.envs[group]) for group in self.groups]
-        if not wakes_on_close:  # only closing ends a wait for Minecraft, but a Doom engine must first end its step
-            stack.callback(pool.shutdown)
-
-    def each(self, function: Callable[[gym.Env, int], Any], values: Sequence[int]) -> list[Any]:
-        """`function(env, value)` for every copy, wherever it lives."""
-        if not self.submitters:
-            return in_turn(self.envs, function, values)
-        jobs = [submit(function, values[group]) for submit, group in zip(self.submitters, self.groups, strict=True)]
-        return [result for job in jobs for result in job.result()]
-
-    def reset(self) -> list[Observation]:
-        return self.each(start_episode, self.seeds)
+    def reset(self) -> Observation:
+        self.each(Group.reset, lambda places: (self.seeds[places],))
+        return self.frames
 
     def step(self, actions: Sequence[int]) -> Step:
-        outcomes, frames, rewards, terminated, truncated, infos = zip(*self.each(advance, actions), strict=True)
+        results = self.each(Group.step, lambda places: (actions[places],))
+        rewards, terminated, truncated, infos = zip(*(each for group in results for each in group), strict=True)
         ends = np.array(terminated, bool), np.array(truncated, bool)
-        return Step(outcomes, frames, np.array(rewards, np.float32), *ends, infos)
+        return Step(self.frames, self.last_frames, np.array(rewards, np.float32), *ends, infos)
+
+
+def as_file(folder: Path, array: np.ndarray) -> Path:
+    """Processes that map one file share its memory, and go on doing so once it is deleted."""
+    np.save(path := folder / f"{uuid.uuid4().hex}.npy", array)
+    return path

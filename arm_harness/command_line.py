@@ -17,7 +17,7 @@ HELP = {"-h", "--help"}
 REGISTRY = tyro.constructors.ConstructorRegistry()
 INSTEAD = {
     "cuda": "use --device cuda or --device cpu",
-    "torch_deterministic": "on a CPU, the same --seed and --threads give the same run",
+    "torch_deterministic": "on one machine, the same --seed gives the same run",
     "save_model": "every run saves checkpoint.pt and best.pt, and the script's load() reads them",
     "upload_model": "--track logs to Weights & Biases, and checkpoints stay in the run directory",
     "hf_entity": "use --wandb-entity with --track",

@@ -5,6 +5,7 @@ import itertools
 import math
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import psutil
@@ -95,13 +96,15 @@ def one_thread() -> Iterator[None]:
 
 
 class Sharing:
-    """Gives PyTorch as many threads as other programs leave cores free, up to `most`.
+    """Has PyTorch's threads sleep between operations, instead of spinning, while other programs need their cores.
 
-    Its threads wait for each other after every operation, so one that has to share its core can slow a run tenfold.
+    They wait for each other after every operation, so one that has to share its core can slow a run tenfold. Using
+    fewer would change the rounding. But OpenMP stops spinning when it has more threads than CPUs, even idle ones.
     """
 
-    def __init__(self, most: int) -> None:
-        self.most, self.cpus = most, own_cpus()
+    def __init__(self, threads: int) -> None:
+        self.threads, self.cpus = threads, own_cpus()
+        self.crowd: ThreadPoolExecutor | None = None
         self.family = dict.fromkeys([psutil.Process(), *psutil.Process().children(recursive=True)], 0.0)
         self.looked, self.others = time.monotonic(), self.seconds_of_others()
 
@@ -119,8 +122,16 @@ class Sharing:
             return
         others = self.seconds_of_others()
         taken = math.ceil((others - self.others) / (now - self.looked) - BACKGROUND)
-        torch.set_num_threads(max(1, min(self.most, len(self.cpus) - taken)))
         self.looked, self.others = now, others
+        if self.threads + taken <= len(self.cpus):
+            self.close()
+        elif not self.crowd:
+            self.crowd = ThreadPoolExecutor(1)  # the team of an operation lasts as long as the thread that began it
+            torch.set_num_threads(len(self.cpus) + 1)
+            self.crowd.submit(torch.ones, 2**20).result()
+            torch.set_num_threads(self.threads)
 
     def close(self) -> None:
-        torch.set_num_threads(self.most)
+        if self.crowd:
+            self.crowd.shutdown()
+        self.crowd = None

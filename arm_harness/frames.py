@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -36,7 +35,7 @@ class Frames:
 
     def __init__(self, boxes: Any, num_envs: int, history: int, device: str) -> None:
         self.num_envs, self.history, self.device = num_envs, history, device
-        self.rings = by_part(lambda box: self.planes(box.low)[:0], boxes)
+        self.rings = by_part(lambda box: self.planes(box.low[None])[:0], boxes)
         self.stacks = torch.empty(0, history, dtype=torch.long, device=device)  # the frames of each observation
         self.rows, self.flag = 0, "--num-envs"
         self.count, self.oldest = 0, 0
@@ -48,7 +47,7 @@ class Frames:
             self.rows, self.flag = rows, flag
             self.grow(math.ceil((1 + SPARE) * (rows + self.history) * self.num_envs))
 
-    def begin(self, frames: Sequence[Observation]) -> None:
+    def begin(self, frames: Observation) -> None:
         """Writes each environment's first frame."""
         self.write(frames, np.repeat(self.count + np.arange(self.num_envs)[:, None], self.history, 1))
 
@@ -61,7 +60,8 @@ class Frames:
         ended = step.terminated | step.truncated
         stacks[ended] = numbers[ended, None]  # an episode starts with its first frame repeated
         numbers[cut] = last_stacks[:, -1] = self.count + self.num_envs + np.arange(len(cut))
-        self.write([*step.frames, *(step.outcomes[env] for env in cut.tolist())], np.concatenate([stacks, last_stacks]))
+        frames = by_part(lambda x, last: np.concatenate([x, last[cut]]), step.frames, step.last_frames)
+        self.write(frames, np.concatenate([stacks, last_stacks]))
         return torch.from_numpy(numbers).to(self.device)
 
     def __getitem__(self, numbers: Tensor) -> Obs:
@@ -76,22 +76,22 @@ class Frames:
 
         return by_part(stacked, self.rings)
 
-    def write(self, frames: Sequence[Observation], stacks: np.ndarray) -> None:
+    def write(self, frames: Observation, stacks: np.ndarray) -> None:
         self.starts.append(self.count)
         if len(self.starts) > self.rows + self.history:
             self.starts.popleft()
             self.oldest = self.starts[self.history - 1]  # the writes before it only complete its stacks
-        if (needed := self.count + len(frames) - self.starts[0]) > len(self.stacks):
+        if (needed := self.count + len(stacks) - self.starts[0]) > len(self.stacks):
             self.grow(needed + needed // 4)
-        numbers = torch.arange(self.count, self.count + len(frames), device=self.device)
+        numbers = torch.arange(self.count, self.count + len(stacks), device=self.device)
         slots = numbers % len(self.stacks)
-        by_part(lambda ring, *parts: ring.index_put_((slots,), self.planes(*parts)), self.rings, *frames)
+        by_part(lambda ring, part: ring.index_copy_(0, slots, self.planes(part)), self.rings, frames)
         self.stacks[slots] = torch.from_numpy(stacks).to(self.device)
-        self.count += len(frames)
+        self.count += len(stacks)
         self.current, self.newest = numbers[: self.num_envs], stacks[: self.num_envs]
 
-    def planes(self, *frames: np.ndarray) -> Tensor:
-        return torch.from_numpy(np.array(frames)).to(self.device).movedim(-1, 1)
+    def planes(self, frames: np.ndarray) -> Tensor:
+        return torch.from_numpy(frames).to(self.device).movedim(-1, 1)
 
     def grow(self, size: int) -> None:
         if size <= len(self.stacks):

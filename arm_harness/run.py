@@ -100,7 +100,7 @@ class Run(ExitStack):
             checkpoints.restore_optimizer(self.optimizer, self.saved.pop("optimizer"))
         self.set_learning_rate()
         self.frames.begin(self.envs.reset())
-        if not self.complete.portable["threads"] and args.threads > 1:
+        if args.device == "cpu" and args.threads > 1:
             self.sharing = self.enter_context(closing(device.Sharing(args.threads)))
             self.enter_context(optimizer.register_step_post_hook(self.sharing.adjust))  # a fit can take minutes
         self.statistics = Statistics(agent, self.frames.__getitem__, starting=self.global_step == 0)

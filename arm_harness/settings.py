@@ -102,7 +102,7 @@ class CommonArgs:
     precision: Literal["auto", "fp32", "bf16"] = "auto"
     """of the hidden layers; auto is bf16 for pixel tasks on hardware that has it"""
     threads: Natural = 0
-    """CPU cores to use, for the networks and for the environments; 0 for those that other programs leave free"""
+    """CPU cores to use, for the networks and for the environments; 0 for all"""
     total_timesteps: Count = PRESET
     """agent decisions to train for, counted over all environments"""
     stop_at: Natural = 0

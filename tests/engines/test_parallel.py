@@ -1,5 +1,6 @@
 """Environments that step at the same time against those that step in turn, and `--threads`."""
 
+import copy
 import os
 import signal
 import threading
@@ -10,7 +11,7 @@ import psutil
 import pytest
 import torch
 from helpers import checkpoint, tiny_flags, tiny_settings, wait_until
-from processes import ENDLESS, alive, wait_for_progress
+from processes import ENDLESS, alive, engines, wait_for_progress
 from threadpoolctl import threadpool_info
 
 import arm_onpolicy
@@ -28,15 +29,15 @@ def play(env_id, cores, start):
     try:
         vector.reset()
         actions = np.random.default_rng(0).integers(vector.num_actions, size=(150, 3))
-        return [vector.step(row.tolist()) for row in actions], len(vector.groups)
+        return [copy.deepcopy(vector.step(row.tolist())) for row in actions], len(vector.groups)
     finally:
         vector.close()
 
 
-@pytest.mark.parametrize(("env_id", "groups"), [("Corridor+Occluded", 3), ("Breakout", 2), ("BlockworldCurriculum", 3)])
-def test_more_cores_give_the_same_steps(env_id, groups):
+@pytest.mark.parametrize("env_id", ["Corridor+Occluded", "Breakout", "BlockworldCurriculum"])
+def test_more_cores_give_the_same_steps(env_id):
     (in_turn, one), (together, several) = (play(env_id, cores, start=62_200) for cores in (1, 2))
-    assert (one, several) == (1, groups) and not workers(os.getpid())
+    assert (one, several) == (1, 2) and not workers(os.getpid())
     assert any(step.terminated.any() for step in in_turn)
     np.testing.assert_equal(together, in_turn)
     assert env_id != "BlockworldCurriculum" or [info["level"] for info in together[-1].infos] == [2] * 3
@@ -61,13 +62,12 @@ def test_one_thread_means_one_in_every_library(env_id):
 @pytest.mark.parametrize(
     ("event", "exit_code", "message"), [("ctrl-c", 130, "--resume"), ("kill", -9, ""), ("worker dies", 1, "has died")]
 )
-def test_no_worker_outlives_its_run(launch, event, exit_code, message):
-    process = launch(arm_onpolicy, *tiny_flags(arm_onpolicy, env_id="Pong", threads=2, total_timesteps=ENDLESS))
+def test_no_worker_and_none_of_its_engines_outlives_its_run(launch, event, exit_code, message):
+    process = launch(arm_onpolicy, *tiny_flags(arm_onpolicy, env_id="Corridor+", threads=2, total_timesteps=ENDLESS))
     wait_for_progress()
-    children = workers(process.pid)
-    {"ctrl-c": lambda: os.killpg(process.pid, signal.SIGINT), "kill": process.kill, "worker dies": children[0].kill}[
-        event
-    ]()
+    (worker,) = workers(process.pid)
+    children = [worker, *engines(worker.pid)]
+    {"ctrl-c": lambda: os.killpg(process.pid, signal.SIGINT), "kill": process.kill, "worker dies": worker.kill}[event]()
     output = process.finish(20)
     assert process.returncode == exit_code and message in output and "Traceback" not in output
     assert len(children) == 2 and checkpoint()["global_step"] > 0

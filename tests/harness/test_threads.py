@@ -36,7 +36,7 @@ def work(monkeypatch):
     torch.set_num_threads(1)
 
 
-def test_threads_follow_the_cores_that_others_leave(work):
+def test_threads_sleep_while_others_need_their_cores_and_stay_as_many(work):
     sharing, seen = device.Sharing(4), []
     for loads, ours in (
         ([1, 1, 1, 1, 1, 1], 4),  # others work only on CPUs that are not ours
@@ -46,8 +46,8 @@ def test_threads_follow_the_cores_that_others_leave(work):
     ):
         work(loads, ours)
         sharing.adjust()
-        seen.append(torch.get_num_threads())
-    assert seen == [4, 3, 1, 4]
+        seen.append((bool(sharing.crowd), torch.get_num_threads()))
+    assert seen == [(False, 4), (True, 4), (True, 4), (False, 4)]
 
 
 def test_playing_stays_on_one_thread_and_gives_the_others_back(work):
@@ -56,14 +56,11 @@ def test_playing_stays_on_one_thread_and_gives_the_others_back(work):
     assert torch.get_num_threads() == 4
 
 
-@pytest.mark.parametrize(("asked", "expected"), [(0, 2), (4, 4)])
-def test_only_the_default_gives_way(asked, expected, work):
+@pytest.mark.parametrize("asked", [0, 4])
+def test_a_run_gives_way_within_a_fit_without_changing_its_threads(asked, work):
     with Run(arm_onpolicy.Args(**tiny_settings(arm_onpolicy, threads=asked))) as run:
         _, optimizer = started(arm_onpolicy, run)
         work([0, 0, 1, 1, 0, 0])
         optimizer.step()
-        assert torch.get_num_threads() == expected
-        work([0, 0, 1, 0, 0, 0])
-        run.end_iteration({})
-        assert torch.get_num_threads() == min(4, expected + 1)
-    assert torch.get_num_threads() == 4
+        assert run.sharing.crowd and torch.get_num_threads() == 4
+    assert not run.sharing.crowd
