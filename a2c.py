@@ -5,16 +5,17 @@ variant of appendix A3.1.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.utils.rnn import pack_sequence
 
 import arm_harness as harness
-from arm_harness import PRESET, Batch, Count, Fixed, NonNegative, Obs, Positive, Run, Shape, Share
+from arm_harness import PRESET, Batch, Count, Fixed, Frames, NonNegative, Obs, Positive, Run, Shape, Share
 
 ALGORITHM = "a2c"
 
@@ -135,19 +136,6 @@ def hidden_layers(shape: Shape, args: Args) -> nn.Sequential:
     return harness.in_precision(layers, args.precision)
 
 
-def unroll(lstm: nn.LSTM, inputs: Tensor, state: Tensor, ended: Tensor) -> Tensor:
-    """The LSTM's outputs for `inputs` [time × envs, width] from `state`, which is zeroed where `ended` [time, envs].
-
-    Each stretch of an episode is a sequence of its own, so one call of the LSTM serves them all.
-    """
-    times, order = len(ended), torch.arange(ended.numel(), device=ended.device).view_as(ended).T.flatten()
-    starts = F.pad(ended[:-1].T, (1, 0), value=True).flatten().nonzero().squeeze(1)
-    steps = pack_sequence(list(order.tensor_split(starts[1:].tolist())), enforce_sorted=False)
-    first_states = state[:, starts // times] * (starts % times == 0)[:, None]
-    outputs, _ = lstm(steps._replace(data=inputs[steps.data]), first_states.split(1))
-    return outputs.data[steps.data.argsort()]
-
-
 class Agent(nn.Module):
     """The policy and the value function on one trunk. The LSTM's state is [2, envs, hidden_size]: its h and its c."""
 
@@ -170,7 +158,7 @@ class Agent(nn.Module):
         """
         features = self.trunk(obs)
         if self.args.recurrent and ended is not None:
-            features = unroll(self.lstm, features, state, ended)
+            features = harness.unroll(self.lstm, features, state, ended)
         elif self.args.recurrent:
             with harness.without_onednn():
                 state = torch.cat(self.lstm(features[None], state.split(1))[1])
@@ -182,29 +170,28 @@ class Agent(nn.Module):
 
 
 @torch.no_grad()
-def collect(agent: Agent, state: Tensor, run: Run) -> tuple[Batch, Tensor]:
+def collect(act: Callable[..., Any], state: Tensor, run: Run) -> tuple[Batch, Tensor]:
     """Plays `num_steps` in each environment from the LSTM's `state`. Returns the batch and the state to go on from."""
     steps, cut_values = [], {}
     times = run.rollout(run.args.num_steps * run.args.num_envs)
     for k in times:
-        log_policy, value, next_state = agent(run.obs, state)
+        log_policy, value, next_state = act(run.obs, state)
         step = run.step(sample(log_policy.exp()), values=value, states=state)
         steps.append(step)
         # V(next_obs) is the next step's V, except where an episode or the batch is cut.
         if step.truncated.any() or k == times[-1]:
-            cut_values[k] = agent(run.frames[step.next_obs], next_state)[1]
+            cut_values[k] = act(run.frames[step.next_obs], next_state)[1]
         state = next_state * ~(step.terminated | step.truncated)[:, None]
     batch = Batch.of(steps)
     batch.next_values = torch.stack([cut_values[k] if k in cut_values else steps[k + 1].values for k in times])
     return batch, state
 
 
-def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) -> dict[str, Tensor]:
+def fit(agent: Agent, optimizer: torch.optim.Optimizer, frames: Frames, args: Args, batch: Batch) -> dict[str, Tensor]:
     """One Adam step on the policy gradient, the value error and the entropy bonus."""
-    args, ends = run.args, (batch.terminated, batch.truncated)
-    rewards = args.reward_scale * batch.rewards / run.reward_unit
+    rewards, ends = args.reward_scale * batch.rewards, (batch.terminated, batch.truncated)
     returns = lambda_returns(rewards, batch.next_values, *ends, args.gamma, args.gae_lambda).flatten()
-    log_policy, values, _ = agent(run.frames[batch.obs], batch.states[0], batch.terminated | batch.truncated)
+    log_policy, values, _ = agent(frames[batch.obs], batch.states[0], batch.terminated | batch.truncated)
     advantages = returns - values.detach()
     if args.center_values:
         recenter(agent.v, advantages)
@@ -244,10 +231,12 @@ def train(args: Args) -> dict[str, Any]:
         agent = Agent(run.envs.shape, run.envs.num_actions, args).to(args.device)
         optimizer = torch.optim.Adam(agent.parameters(), args.learning_rate, fused=True)
         run.start(agent, optimizer)
-        state = agent.initial_state(args.num_envs)
+        act, state = run.captured(agent), agent.initial_state(args.num_envs)
+        learn = run.captured(partial(fit, agent, optimizer, run.frames, args))
         while run.global_step < args.last_step:
-            batch, state = collect(agent, state, run)
-            run.end_iteration(fit(agent, optimizer, batch, run))
+            batch, state = collect(act, state, run)
+            batch.rewards /= run.reward_unit
+            run.end_iteration(learn(batch))
         return run.finish(player(agent))
 
 

@@ -213,7 +213,7 @@ def regret_drift(advantages: Tensor, carried: Tensor, policy: Tensor) -> Tensor:
 def standardized(advantages: Tensor, usual_variance: Tensor) -> Tensor:
     """Mean 0 and variance 1, or less in a batch with less to tell than usual. Updates that running `usual_variance`."""
     variance = advantages.var(correction=0)
-    usual_variance.lerp_(variance, 0.02 if usual_variance else 1)
+    usual_variance.lerp_(variance, torch.where(usual_variance > 0, 0.02, 1.0))
     return (advantages - advantages.mean()) / (variance.maximum(usual_variance).sqrt() + 1e-8)
 
 
@@ -290,11 +290,12 @@ class Agent(nn.Module):
 
 @one_thread()
 def collect(agent: Agent, run: Run) -> Batch:
-    """Plays a batch with the current policy."""
-    steps = []
+    """Plays a batch with the current policy, and keeps the probability μ of each action."""
+    act, steps = run.captured(agent.policy), []
     for _ in run.rollout(run.args.batch_size):
-        policy, advantages, values = agent.policy(run.obs)
-        steps.append(run.step(sample(policy), policies=policy, advantages=advantages, values=values))
+        policy = act(run.obs)[0]
+        actions = sample(policy)
+        steps.append(run.step(actions, mu=taken(policy, actions)))
     return Batch.of(steps)
 
 
@@ -305,20 +306,23 @@ def remember(memory: Batch | None, batch: Batch, size: int) -> Batch:
     return Batch(**{name: values[-rows:] for name, values in joined.items()})
 
 
-def reassess(agent: Agent, memory: Batch, run: Run) -> tuple[Batch, Tensor]:
+def reassess(agent: Agent, memory: Batch, run: Run) -> Batch:
     """The memory with the current π, A⁺ and V, and its weights w. All are fixed within an iteration."""
-    chunks = [agent.policy(run.frames[obs]) for obs in memory.obs.flatten().split(128)]
+    assess = run.captured(lambda obs: agent.policy(run.frames[obs]))
+    chunks = [assess(obs) for obs in memory.obs.flatten().split(128)]
     pi, advantages, values = (torch.cat(x).unflatten(0, memory.obs.shape) for x in zip(*chunks, strict=True))
     batch = Batch(**vars(memory) | dict(policies=pi, advantages=advantages, values=values))
-    mu = taken(memory.policies, memory.actions)
-    weights = importance_weights(taken(pi, memory.actions), mu, run.args.weight_clip)
-    return batch, weights if run.args.corrected else torch.ones_like(weights)
+    weights = importance_weights(taken(pi, memory.actions), memory.mu, run.args.weight_clip)
+    batch.weights = weights if run.args.corrected else torch.ones_like(weights)
+    batch.next_values = run.next_values(agent.v, batch)
+    return batch
 
 
 def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
     """Sets of indices below `size`, from one shuffle after another: fewer if less than a whole batch was `played`."""
     needed = max(1, round(args.gradient_steps * min(1, played / args.batch_size))) * args.minibatch_size
-    return torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(args.minibatch_size)
+    shuffles = [torch.randperm(size, device=args.device) for _ in range(0, needed, size)]
+    return torch.cat(shuffles)[:needed].split(args.minibatch_size)
 
 
 def descend(optimizer: torch.optim.Optimizer, v_loss: Tensor, q_loss: Tensor) -> Tensor:
@@ -329,7 +333,7 @@ def descend(optimizer: torch.optim.Optimizer, v_loss: Tensor, q_loss: Tensor) ->
     return torch.stack([v_loss, q_loss]).detach()
 
 
-def charts(losses: list[Tensor], batch: Batch, weights: Tensor) -> dict[str, Tensor]:
+def charts(losses: list[Tensor], batch: Batch) -> dict[str, Tensor]:
     v_loss, q_loss = torch.stack(losses).mean(0)
     return {
         "losses/value_loss": v_loss,
@@ -338,43 +342,35 @@ def charts(losses: list[Tensor], batch: Batch, weights: Tensor) -> dict[str, Ten
         "charts/mean_clipped_regret": batch.advantages.clamp(min=0).mean(),
         "charts/zero_regret_share": (batch.advantages <= 0).float().mean(),
         "charts/uniform_fallback_share": (batch.advantages <= 0).all(-1).float().mean(),
-        "charts/mean_importance_weight": weights.mean(),
+        "charts/mean_importance_weight": batch.weights.mean(),
     }
 
 
-def fit(agent: Agent, optimizer: torch.optim.Optimizer, memory: Batch, played: int, run: Run) -> dict[str, Tensor]:
+def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, played: int, run: Run) -> dict[str, Tensor]:
     """Appendix A2's inner loop: regress V on the corrected return, and Q⁺ on its own plus the clipped regret so far."""
-    args, frames, obs, actions = run.args, run.frames, memory.obs.flatten(), memory.actions.flatten()
-    batch, weights = reassess(agent, memory, run)
+    args, frames, obs, actions = run.args, run.frames, batch.obs.flatten(), batch.actions.flatten()
     phi = taken(batch.advantages, batch.actions).flatten()
     rewards, ends = batch.rewards / run.reward_unit, (batch.terminated, batch.truncated)
-    v_sum, q_sum, discount, last = corrected_returns(rewards, weights, *ends, args.gamma, args.n_steps)
+    v_sum, q_sum, discount, last = corrected_returns(rewards, batch.weights, *ends, args.gamma, args.n_steps)
     bootstrap_obs = batch.next_obs.flatten()[last]
     v_target = copy.deepcopy(agent.v).requires_grad_(False)  # V′ starts each iteration as V
 
-    losses = []
-    for k in minibatches(len(obs), played, args):
+    @run.captured
+    def step(k: Tensor) -> Tensor:
         bootstrap = discount[k] * v_target(frames[bootstrap_obs[k]]).squeeze(1)
         v, q = agent(frames[obs[k]])
         v_loss = regression_loss(v, v_sum[k] + bootstrap, args.loss)
         q_loss = regression_loss(taken(q, actions[k]), clipped_regret_target(phi[k], q_sum[k] + bootstrap), args.loss)
-        losses.append(descend(optimizer, v_loss, q_loss))
+        losses = descend(optimizer, v_loss, q_loss)
         move_towards(v_target, agent.v, args.tau)
+        return losses
+
+    losses = [step(k) for k in minibatches(len(obs), played, args)]
     agent.fitted.fill_(True)
-    return charts(losses, batch, weights)
+    return charts(losses, batch)
 
 
 # ---------------------------------------------------------------- the steady update
-
-
-@torch.no_grad()
-def successor_values(value: nn.Module, batch: Batch, run: Run) -> Tensor:
-    """V(next_obs) [time, envs]. It is the next step's V, except where an episode or the batch is cut."""
-    values, cut = batch.values.roll(-1, 0), batch.truncated.clone()
-    cut[-1] = True
-    for k in cut.flatten().nonzero().squeeze(1).split(256):
-        values.view(-1)[k] = value(run.frames[batch.next_obs.flatten()[k]]).squeeze(1)
-    return values
 
 
 def cooling(optimizer: torch.optim.Optimizer, indices: tuple[Tensor, ...]) -> Iterator[Tensor]:
@@ -385,31 +381,31 @@ def cooling(optimizer: torch.optim.Optimizer, indices: tuple[Tensor, ...]) -> It
         yield k
 
 
-def steady_fit(agent: Agent, optimizer: torch.optim.Optimizer, memory: Batch, played: int, run: Run) -> dict[str, Any]:
+def steady_fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, played: int, run: Run) -> dict[str, Any]:
     """Regresses V on V-trace's return, and A⁺ on the carried regret plus the standardized advantage."""
-    args, frames, obs, actions = run.args, run.frames, memory.obs.flatten(), memory.actions.flatten()
-    batch, weights = reassess(agent, memory, run)
+    args, frames, obs, actions = run.args, run.frames, batch.obs.flatten(), batch.actions.flatten()
     policy = batch.policies.flatten(0, 1)
     carried = carried_regret(thresholded(batch.advantages.flatten(0, 1), args.regret_threshold, run.progress), args)
     rewards, ends = batch.rewards / run.reward_unit, (batch.terminated, batch.truncated)
-    next_values = successor_values(agent.v, batch, run)
-    traces = vtrace_returns(rewards, weights, batch.values, next_values, *ends, args.gamma, args.td_lambda)
+    traces = vtrace_returns(rewards, batch.weights, batch.values, batch.next_values, *ends, args.gamma, args.td_lambda)
     v_returns, q_returns = map(torch.flatten, traces)
     advantages = q_returns - batch.values.flatten()
     regret_target = clipped_regret_target(taken(carried, actions), standardized(advantages, agent.usual_variance))
     if args.center_values:
-        recenter(agent.v[1], weights.flatten() * advantages)
+        recenter(agent.v[1], batch.weights.flatten() * advantages)
 
-    losses = []
-    for k in cooling(optimizer, minibatches(len(obs), played, args)):
+    @run.captured
+    def step(k: Tensor) -> Tensor:
         v, q = agent(frames[obs[k]])
         regret = q - v.detach()[:, None]
         drift = regret_drift(regret, carried[k], policy[k])
         v_loss = regression_loss(v, v_returns[k], args.loss)
         q_loss = regression_loss(taken(regret, actions[k]) - drift, regret_target[k], args.loss)
-        losses.append(descend(optimizer, v_loss, q_loss + drift.square().mean() / 2))
+        return descend(optimizer, v_loss, q_loss + drift.square().mean() / 2)
+
+    losses = [step(k) for k in cooling(optimizer, minibatches(len(obs), played, args))]
     agent.fitted.fill_(True)
-    return charts(losses, batch, weights)
+    return charts(losses, batch)
 
 
 # ---------------------------------------------------------------- training
@@ -432,7 +428,9 @@ def train(args: Args) -> dict[str, Any]:
             batch = collect(agent, run)
             memory = remember(memory, batch, args.buffer_size)
             refilled = run.global_step >= refilled_at
-            run.end_iteration(update(agent, optimizer, memory, batch.obs.numel(), run) if refilled else {})
+            run.end_iteration(
+                update(agent, optimizer, reassess(agent, memory, run), batch.obs.numel(), run) if refilled else {}
+            )
         return run.finish(lambda obs, first: sample(agent.policy(obs)[0]))
 
 

@@ -179,7 +179,7 @@ def regret_drift(advantages: Tensor, carried: Tensor, policy: Tensor) -> Tensor:
 def standardized(advantages: Tensor, usual_variance: Tensor) -> Tensor:
     """Mean 0 and variance 1, or less in a batch with less to tell than usual. Updates that running `usual_variance`."""
     variance = advantages.var(correction=0)
-    usual_variance.lerp_(variance, 0.02 if usual_variance else 1)
+    usual_variance.lerp_(variance, torch.where(usual_variance > 0, 0.02, 1.0))
     return (advantages - advantages.mean()) / (variance.maximum(usual_variance).sqrt() + 1e-8)
 
 
@@ -257,17 +257,20 @@ class Agent(nn.Module):
 @one_thread()
 def collect(agent: Agent, run: Run) -> Batch:
     """Plays a batch with the current policy."""
-    steps = []
+    act, steps = run.captured(agent.policy), []
     for _ in run.rollout(run.args.batch_size):
-        policy, advantages, values = agent.policy(run.obs)
+        policy, advantages, values = act(run.obs)
         steps.append(run.step(sample(policy), policies=policy, advantages=advantages, values=values))
-    return Batch.of(steps)
+    batch = Batch.of(steps)
+    batch.next_values = run.next_values(agent.v, batch)
+    return batch
 
 
 def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
     """Sets of indices below `size`, from one shuffle after another: fewer if less than a whole batch was `played`."""
     needed = max(1, round(args.gradient_steps * min(1, played / args.batch_size))) * args.minibatch_size
-    return torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(args.minibatch_size)
+    shuffles = [torch.randperm(size, device=args.device) for _ in range(0, needed, size)]
+    return torch.cat(shuffles)[:needed].split(args.minibatch_size)
 
 
 def descend(optimizer: torch.optim.Optimizer, v_loss: Tensor, q_loss: Tensor) -> Tensor:
@@ -299,29 +302,22 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) 
     bootstrap_obs = batch.next_obs.flatten()[last]
     v_target = copy.deepcopy(agent.v).requires_grad_(False)  # V′ starts each iteration as V
 
-    losses = []
-    for k in minibatches(len(obs), len(obs), args):
+    @run.captured
+    def step(k: Tensor) -> Tensor:
         g = reward_sum[k] + discount[k] * v_target(frames[bootstrap_obs[k]]).squeeze(1)
         v, q = agent(frames[obs[k]])
         v_loss = regression_loss(v, g, args.loss)
         q_loss = regression_loss(taken(q, actions[k]), clipped_regret_target(phi[k], g), args.loss)
-        losses.append(descend(optimizer, v_loss, q_loss))
+        losses = descend(optimizer, v_loss, q_loss)
         move_towards(v_target, agent.v, args.tau)
+        return losses
+
+    losses = [step(k) for k in minibatches(len(obs), len(obs), args)]
     agent.fitted.fill_(True)
     return charts(losses, batch)
 
 
 # ---------------------------------------------------------------- the steady update
-
-
-@torch.no_grad()
-def successor_values(value: nn.Module, batch: Batch, run: Run) -> Tensor:
-    """V(next_obs) [time, envs]. It is the next step's V, except where an episode or the batch is cut."""
-    values, cut = batch.values.roll(-1, 0), batch.truncated.clone()
-    cut[-1] = True
-    for k in cut.flatten().nonzero().squeeze(1).split(256):
-        values.view(-1)[k] = value(run.frames[batch.next_obs.flatten()[k]]).squeeze(1)
-    return values
 
 
 def cooling(optimizer: torch.optim.Optimizer, indices: tuple[Tensor, ...]) -> Iterator[Tensor]:
@@ -337,21 +333,22 @@ def steady_fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run
     args, frames, obs, actions = run.args, run.frames, batch.obs.flatten(), batch.actions.flatten()
     policy, carried = batch.policies.flatten(0, 1), carried_regret(batch.advantages.flatten(0, 1), args)
     rewards, ends = batch.rewards / run.reward_unit, (batch.terminated, batch.truncated)
-    next_values = successor_values(agent.v, batch, run)
-    returns = lambda_returns(rewards, next_values, *ends, args.gamma, args.td_lambda).flatten()
+    returns = lambda_returns(rewards, batch.next_values, *ends, args.gamma, args.td_lambda).flatten()
     advantages = returns - batch.values.flatten()
     regret_target = clipped_regret_target(taken(carried, actions), standardized(advantages, agent.usual_variance))
     if args.center_values:
         recenter(agent.v[1], advantages)
 
-    losses = []
-    for k in cooling(optimizer, minibatches(len(obs), len(obs), args)):
+    @run.captured
+    def step(k: Tensor) -> Tensor:
         v, q = agent(frames[obs[k]])
         regret = q - v.detach()[:, None]
         drift = regret_drift(regret, carried[k], policy[k])
         v_loss = regression_loss(v, returns[k], args.loss)
         q_loss = regression_loss(taken(regret, actions[k]) - drift, regret_target[k], args.loss)
-        losses.append(descend(optimizer, v_loss, q_loss + drift.square().mean() / 2))
+        return descend(optimizer, v_loss, q_loss + drift.square().mean() / 2)
+
+    losses = [step(k) for k in cooling(optimizer, minibatches(len(obs), len(obs), args))]
     agent.fitted.fill_(True)
     return charts(losses, batch)
 

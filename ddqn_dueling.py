@@ -6,6 +6,7 @@ Double Q-learning is from van Hasselt et al. (2016), and the dueling streams are
 import copy
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor, nn
 
 import arm_harness as harness
 import envs
-from arm_harness import PRESET, Batch, Count, Natural, NonNegative, Obs, Run, Shape, Share
+from arm_harness import PRESET, Batch, Count, Frames, Natural, NonNegative, Obs, Run, Shape, Share
 
 ALGORITHM = "ddqn_dueling"
 
@@ -103,7 +104,8 @@ def double_q_target(reward_sum: Tensor, discount: Tensor, next_q: Tensor, next_q
 
 def epsilon_greedy(q: Tensor, epsilon: float) -> Tensor:
     """The policy [batch, actions] that is uniform with probability ε and otherwise takes the best action of `q`."""
-    return (1 - epsilon) * F.one_hot(q.argmax(1), q.shape[1]) + epsilon / q.shape[1]
+    best = torch.zeros_like(q).scatter(1, q.argmax(1, keepdim=True), 1)
+    return (1 - epsilon) * best + epsilon / q.shape[1]
 
 
 def exploration_rate(args: Args, step: int) -> float:
@@ -197,7 +199,7 @@ class Replay:
             getattr(self, name)[self.time % self.rows] = values
         self.time += 1
 
-    def sample(self, count: int, gamma: float, n: int) -> tuple[Tensor, ...]:
+    def sample(self, count: int, gamma: float, n: int, unit: float) -> tuple[Tensor, ...]:
         """obs, action, and the parts of an n-step return = reward_sum + discount × value(next_obs), for `count` draws.
 
         A return stops early where its episode or the memory ends. After a termination nothing more can be earned, so
@@ -212,7 +214,7 @@ class Replay:
         reward_sum, length = (gamma**ahead * self.rewards[window] * counted).sum(0), counted.sum(0)
         first, last = (time % self.rows, env), ((time + length - 1) % self.rows, env)
         discount = gamma**length * ~self.terminated[last]
-        return self.obs[first], self.actions[first], reward_sum, discount, self.next_obs[last]
+        return self.obs[first], self.actions[first], reward_sum / unit, discount, self.next_obs[last]
 
 
 @torch.no_grad()
@@ -220,14 +222,13 @@ def act(q_network: nn.Module, obs: Obs, run: Run | harness.Trained) -> Tensor:
     return sample(epsilon_greedy(q_network(obs), exploration_rate(run.args, run.global_step)))
 
 
-def update(agent: Agent, optimizer: torch.optim.Optimizer, replay: Replay, run: Run) -> Tensor:
-    """One Adam step towards the double-Q targets. Returns the loss and the mean Q."""
-    args = run.args
-    obs, actions, reward_sum, discount, bootstrap_obs = replay.sample(args.batch_size, args.gamma, args.n_steps)
+def update(agent: Agent, optimizer: torch.optim.Optimizer, frames: Frames, args: Args, *drawn: Tensor) -> Tensor:
+    """One Adam step towards the double-Q targets of what was `drawn` from the memory. Returns the loss and mean Q."""
+    obs, actions, reward_sum, discount, bootstrap_obs = drawn
     with torch.no_grad():
-        next_obs = run.frames[bootstrap_obs]
-        target = double_q_target(reward_sum / run.reward_unit, discount, agent.q(next_obs), agent.q_target(next_obs))
-    q = agent.q(run.frames[obs]).gather(1, actions[:, None]).squeeze(1)
+        next_obs = frames[bootstrap_obs]
+        target = double_q_target(reward_sum, discount, agent.q(next_obs), agent.q_target(next_obs))
+    q = agent.q(frames[obs]).gather(1, actions[:, None]).squeeze(1)
     if args.center_values:
         recenter(agent.q.value, target - q)
         q = q + (target - q).mean().detach()
@@ -237,7 +238,7 @@ def update(agent: Agent, optimizer: torch.optim.Optimizer, replay: Replay, run: 
     if args.max_grad_norm:
         nn.utils.clip_grad_norm_(agent.q.parameters(), args.max_grad_norm)
     optimizer.step()
-    return torch.stack([loss, q.mean() * run.reward_unit]).detach()
+    return torch.stack([loss, q.mean()]).detach()
 
 
 def train(args: Args) -> dict[str, Any]:
@@ -251,19 +252,21 @@ def train(args: Args) -> dict[str, Any]:
         agent = Agent(run.envs.shape, run.envs.num_actions, args).to(args.device)
         optimizer = torch.optim.Adam(agent.parameters(), args.learning_rate, fused=True)
         run.start(agent, optimizer)
+        q_network, learn = run.captured(agent.q), run.captured(partial(update, agent, optimizer, run.frames, args))
         filled_at = run.global_step + args.learning_starts  # the memory is not saved, so a resumed run fills it again
         while run.global_step < args.last_step:
             losses = []
             for _ in run.rollout(1000):
-                replay.add(run.step(act(agent.q, run.obs, run)))
+                replay.add(run.step(act(q_network, run.obs, run)))
                 for step in range(max(filled_at, run.global_step - args.num_envs) + 1, run.global_step + 1):
                     if step % args.train_frequency == 0:
-                        losses.append(update(agent, optimizer, replay, run))
+                        losses.append(learn(*replay.sample(args.batch_size, args.gamma, args.n_steps, run.reward_unit)))
                     if step % args.target_network_frequency == 0:
                         agent.q_target.load_state_dict(agent.q.state_dict())
             metrics: dict[str, Any] = {"charts/epsilon": exploration_rate(args, run.global_step)}
             if losses:
-                metrics["losses/td_loss"], metrics["losses/q_values"] = torch.stack(losses).mean(0)
+                loss, q = torch.stack(losses).mean(0)
+                metrics |= {"losses/td_loss": loss, "losses/q_values": q * run.reward_unit}
             run.end_iteration(metrics)
         return run.finish(lambda obs, first: act(agent.q, obs, run))
 

@@ -89,7 +89,8 @@ def double_q_target(reward_sum: Tensor, discount: Tensor, next_q: Tensor, next_q
 
 def epsilon_greedy(q: Tensor, epsilon: float) -> Tensor:
     """The policy [batch, actions] that is uniform with probability ε and otherwise takes the best action of `q`."""
-    return (1 - epsilon) * F.one_hot(q.argmax(1), q.shape[1]) + epsilon / q.shape[1]
+    best = torch.zeros_like(q).scatter(1, q.argmax(1, keepdim=True), 1)
+    return (1 - epsilon) * best + epsilon / q.shape[1]
 
 
 def exploration_rate(args: Args, step: int) -> float:
@@ -182,13 +183,15 @@ def act(q_network: nn.Module, obs: Obs, run: Run | harness.Trained) -> Tensor:
 @one_thread()
 def collect(agent: Agent, run: Run) -> Batch:
     """Plays a batch with the current policy."""
-    return Batch.of([run.step(act(agent, run.obs, run)) for _ in run.rollout(run.args.batch_size)])
+    q_network = run.captured(agent)
+    return Batch.of([run.step(act(q_network, run.obs, run)) for _ in run.rollout(run.args.batch_size)])
 
 
 def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
     """Sets of indices below `size`, from one shuffle after another: fewer if less than a whole batch was `played`."""
     needed = max(1, round(args.gradient_steps * min(1, played / args.batch_size))) * args.minibatch_size
-    return torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(args.minibatch_size)
+    shuffles = [torch.randperm(size, device=args.device) for _ in range(0, needed, size)]
+    return torch.cat(shuffles)[:needed].split(args.minibatch_size)
 
 
 def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) -> dict[str, Any]:
@@ -199,8 +202,8 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) 
     reward_sum, discount, last = n_step_returns(rewards, *ends, args.gamma, args.n_steps)
     bootstrap_obs = batch.next_obs.flatten()[last]
 
-    losses = []
-    for k in minibatches(len(actions), len(actions), args):
+    @run.captured
+    def step(k: Tensor) -> Tensor:
         with torch.no_grad():
             next_obs = frames[bootstrap_obs[k]]
             target = double_q_target(reward_sum[k], discount[k], agent(next_obs), q_target(next_obs))
@@ -214,9 +217,9 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) 
         optimizer.step()
         if args.tau:
             move_towards(q_target, agent, args.tau)
-        losses.append(torch.stack([loss, q.mean() * run.reward_unit]).detach())
+        return torch.stack([loss, q.mean() * run.reward_unit]).detach()
 
-    loss, q = torch.stack(losses).mean(0)
+    loss, q = torch.stack([step(k) for k in minibatches(len(obs), len(obs), args)]).mean(0)
     return {"losses/td_loss": loss, "losses/q_values": q, "charts/epsilon": exploration_rate(args, run.global_step)}
 
 

@@ -5,13 +5,13 @@ the policy once it has gone far enough. `--recurrent` gives the agent an LSTM.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.utils.rnn import pack_sequence
 
 import arm_harness as harness
 from arm_harness import PRESET, Batch, Count, Fixed, NonNegative, Obs, Only, Positive, Run, Shape, Share, one_thread
@@ -155,19 +155,6 @@ def hidden_layers(shape: Shape, args: Args) -> nn.Sequential:
     return harness.in_precision(layers, args.precision)
 
 
-def unroll(lstm: nn.LSTM, inputs: Tensor, state: Tensor, ended: Tensor) -> Tensor:
-    """The LSTM's outputs for `inputs` [time × envs, width] from `state`, which is zeroed where `ended` [time, envs].
-
-    Each stretch of an episode is a sequence of its own, so one call of the LSTM serves them all.
-    """
-    times, order = len(ended), torch.arange(ended.numel(), device=ended.device).view_as(ended).T.flatten()
-    starts = F.pad(ended[:-1].T, (1, 0), value=True).flatten().nonzero().squeeze(1)
-    steps = pack_sequence(list(order.tensor_split(starts[1:].tolist())), enforce_sorted=False)
-    first_states = state[:, starts // times] * (starts % times == 0)[:, None]
-    outputs, _ = lstm(steps._replace(data=inputs[steps.data]), first_states.split(1))
-    return outputs.data[steps.data.argsort()]
-
-
 class Agent(nn.Module):
     """The policy and the value function. The LSTM's state is [2, envs, hidden_size]: its h and its c."""
 
@@ -191,7 +178,7 @@ class Agent(nn.Module):
         """
         features = self.trunk(obs)
         if self.args.recurrent and ended is not None:
-            features = unroll(self.lstm, features, state, ended)
+            features = harness.unroll(self.lstm, features, state, ended)
         elif self.args.recurrent:
             with harness.without_onednn():
                 state = torch.cat(self.lstm(features[None], state.split(1))[1])
@@ -205,17 +192,17 @@ class Agent(nn.Module):
 
 @torch.no_grad()
 @one_thread()
-def collect(agent: Agent, state: Tensor, run: Run) -> tuple[Batch, Tensor]:
+def collect(act: Callable[..., Any], state: Tensor, run: Run) -> tuple[Batch, Tensor]:
     """Plays `num_steps` in each environment from the LSTM's `state`. Returns the batch and the state to go on from."""
     steps, cut_values = [], {}
     times = run.rollout(run.args.num_steps * run.args.num_envs)
     for k in times:
-        log_policy, value, next_state = agent(run.obs, state)
+        log_policy, value, next_state = act(run.obs, state)
         step = run.step(sample(log_policy.exp()), log_policies=log_policy, values=value, states=state)
         steps.append(step)
         # V(next_obs) is the next step's V, except where an episode or the batch is cut.
         if step.truncated.any() or k == times[-1]:
-            cut_values[k] = agent(run.frames[step.next_obs], next_state)[1]
+            cut_values[k] = act(run.frames[step.next_obs], next_state)[1]
         state = next_state * ~(step.terminated | step.truncated)[:, None]
     batch = Batch.of(steps)
     batch.next_values = torch.stack([cut_values[k] if k in cut_values else steps[k + 1].values for k in times])
@@ -225,10 +212,11 @@ def collect(agent: Agent, state: Tensor, run: Run) -> tuple[Batch, Tensor]:
 def sequence_minibatches(times: int, num_envs: int, args: Args) -> list[Tensor]:
     """Flat indices [time, sequences] of runs of consecutive steps, which without an LSTM are single steps."""
     length = min(times, args.sequence_length) if args.recurrent else 1
-    first_times = torch.arange(0, times, length).clamp(max=times - length)  # the last may overlap the one before
-    starts = (first_times[:, None] * num_envs + torch.arange(num_envs)).flatten()
-    shuffles = [starts[torch.randperm(len(starts))] for _ in range(args.update_epochs)]
-    offsets = torch.arange(length)[:, None] * num_envs
+    count = partial(torch.arange, device=args.device)
+    first_times = count(0, times, length).clamp(max=times - length)  # the last may overlap the one before
+    starts = (first_times[:, None] * num_envs + count(num_envs)).flatten()
+    shuffles = [starts[torch.randperm(len(starts), device=args.device)] for _ in range(args.update_epochs)]
+    offsets = count(length)[:, None] * num_envs
     return [offsets + part for shuffle in shuffles for part in shuffle.split(max(1, args.minibatch_size // length))]
 
 
@@ -245,8 +233,8 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) 
     old_log_policy, ended = batch.log_policies.flatten(0, 1), (batch.terminated | batch.truncated).flatten()
     states = batch.states.transpose(0, 1).flatten(1, 2)
 
-    logged = []
-    for sequences in sequence_minibatches(len(rewards), args.num_envs, args):
+    @run.captured
+    def step(sequences: Tensor) -> Tensor:
         k = sequences.flatten()
         log_policy, values, _ = agent(run.frames[obs[k]], states[:, sequences[0]], ended[sequences])
         log_ratio = (log_policy - old_log_policy[k]).gather(1, actions[k]).squeeze(1)
@@ -262,8 +250,9 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) 
         optimizer.step()
         clipped = ((ratio - 1).abs() > args.clip_coef).float().mean()
         approx_kl = (ratio - 1 - log_ratio).mean()
-        logged.append(torch.stack([policy_loss, v_loss, entropy, clipped, approx_kl]).detach())
+        return torch.stack([policy_loss, v_loss, entropy, clipped, approx_kl]).detach()
 
+    logged = [step(sequences) for sequences in sequence_minibatches(len(rewards), args.num_envs, args)]
     tags = "losses/policy_loss", "losses/value_loss", "losses/entropy", "losses/clipfrac", "losses/approx_kl"
     return dict(zip(tags, torch.stack(logged).mean(0), strict=True))
 
@@ -289,9 +278,9 @@ def train(args: Args) -> dict[str, Any]:
         agent = Agent(run.envs.shape, run.envs.num_actions, args).to(args.device)
         optimizer = torch.optim.Adam(agent.parameters(), args.learning_rate, eps=1e-5, fused=True)
         run.start(agent, optimizer)
-        state = agent.initial_state(args.num_envs)
+        act, state = run.captured(agent), agent.initial_state(args.num_envs)
         while run.global_step < args.last_step:
-            batch, state = collect(agent, state, run)
+            batch, state = collect(act, state, run)
             run.end_iteration(fit(agent, optimizer, batch, run))
         return run.finish(player(agent))
 

@@ -126,12 +126,11 @@ def conjugate_gradient(product: Callable[[Tensor], Tensor], b: Tensor, iteration
     """Approximately solves A x = `b` for a positive definite A, given only `product(v)` = A v."""
     x, residual, direction = torch.zeros_like(b), b, b
     for _ in range(iterations):
-        if (error := residual @ residual) <= 1e-12 * (b @ b):
-            break
-        curved = product(direction)
-        length = error / (direction @ curved)
+        error, curved = residual @ residual, product(direction)
+        unsolved = error > 1e-12 * (b @ b)  # once it is solved, nothing moves
+        length = torch.where(unsolved, error / (direction @ curved), 0)
         x, residual = x + length * direction, residual - length * curved
-        direction = residual + (residual @ residual) / error * direction
+        direction = torch.where(unsolved, residual + (residual @ residual) / error * direction, direction)
     return x
 
 
@@ -227,35 +226,28 @@ class Agent(nn.Module):
 @one_thread()
 def collect(agent: Agent, run: Run) -> Batch:
     """Plays a batch with the current policy."""
-    steps = []
+    act, steps = run.captured(lambda obs: (agent.policy(obs), agent.v(obs).squeeze(1))), []
     for _ in run.rollout(run.args.batch_size):
-        obs = run.obs
-        log_policy = agent.policy(obs)
-        steps.append(run.step(sample(log_policy.exp()), log_policies=log_policy, values=agent.v(obs).squeeze(1)))
-    return Batch.of(steps)
-
-
-@torch.no_grad()
-def successor_values(value: nn.Module, batch: Batch, run: Run) -> Tensor:
-    """V(next_obs) [time, envs]. It is the next step's V, except where an episode or the batch is cut."""
-    values, cut = batch.values.roll(-1, 0), batch.truncated.clone()
-    cut[-1] = True
-    for k in cut.flatten().nonzero().squeeze(1).split(256):
-        values.view(-1)[k] = value(run.frames[batch.next_obs.flatten()[k]]).squeeze(1)
-    return values
+        log_policy, values = act(run.obs)
+        steps.append(run.step(sample(log_policy.exp()), log_policies=log_policy, values=values))
+    batch = Batch.of(steps)
+    batch.next_values = run.next_values(agent.v, batch)
+    return batch
 
 
 def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
     """Sets of indices below `size`, from one shuffle after another: fewer if less than a whole batch was `played`."""
     needed = max(1, round(args.gradient_steps * min(1, played / args.batch_size))) * args.minibatch_size
-    return torch.cat([torch.randperm(size) for _ in range(0, needed, size)])[:needed].split(args.minibatch_size)
+    shuffles = [torch.randperm(size, device=args.device) for _ in range(0, needed, size)]
+    return torch.cat(shuffles)[:needed].split(args.minibatch_size)
 
 
 def improve_policy(network: Any, batch: Batch, advantages: Tensor, run: Run) -> dict[str, Any]:
     """One natural-gradient step on the surrogate, within the trust region."""
     args, size, actions, old = run.args, len(advantages), batch.actions.flatten(), batch.log_policies.flatten(0, 1)
     advantages = (advantages - advantages.mean()) / (advantages.std(correction=0) + 1e-8)
-    everything, subset = torch.arange(size), torch.randperm(size)[: max(1, round(args.fisher_fraction * size))]
+    everything = torch.arange(size, device=args.device)
+    subset = torch.randperm(size, device=args.device)[: max(1, round(args.fisher_fraction * size))]
     # Fisher products take no differences, so --precision is enough for them.
     rough = nn.Sequential(harness.in_precision(network[0], args.precision), network[1])
 
@@ -285,19 +277,20 @@ def improve_policy(network: Any, batch: Batch, advantages: Tensor, run: Run) -> 
 def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) -> dict[str, Any]:
     """Improves the policy against the baseline that it was played with, then regresses the baseline on the returns."""
     args, obs, ends = run.args, batch.obs.flatten(), (batch.terminated, batch.truncated)
-    rewards, next_values = batch.rewards / run.reward_unit, successor_values(agent.v, batch, run)
-    returns = lambda_returns(rewards, next_values, *ends, args.gamma, args.gae_lambda)
+    returns = lambda_returns(batch.rewards / run.reward_unit, batch.next_values, *ends, args.gamma, args.gae_lambda)
     metrics = improve_policy(agent.logits, batch, (returns - batch.values).flatten(), run)
     if args.center_values:
         recenter(agent.v[1], returns - batch.values)
 
-    losses = []
-    for k in minibatches(len(obs), len(obs), args):
+    @run.captured
+    def step(k: Tensor) -> Tensor:
         loss = F.mse_loss(agent.v(run.frames[obs[k]]).squeeze(1), returns.flatten()[k]) / 2
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()  # moves the baseline alone: the policy's weights never have a .grad
-        losses.append(loss.detach())
+        return loss.detach()
+
+    losses = [step(k) for k in minibatches(len(obs), len(obs), args)]
     return metrics | {"losses/value_loss": torch.stack(losses).mean()}
 
 

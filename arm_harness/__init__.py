@@ -6,8 +6,8 @@ from arm_engines.errors import refuse_foreign
 refuse_foreign(envs)  # before the imports that need ours
 
 from arm_harness.command_line import run_command_line
-from arm_harness.device import in_precision, one_thread, without_onednn
-from arm_harness.frames import Obs, Shape, main_part
+from arm_harness.device import in_precision, one_thread, unroll, without_onednn
+from arm_harness.frames import Frames, Obs, Shape, main_part
 from arm_harness.inputs import Encoder, paddings
 from arm_harness.policy import Act, Policy, Trained
 from arm_harness.run import Batch, Run

@@ -8,6 +8,7 @@ from typing import Any
 import envs
 from arm_engines.atari import make_atari
 from arm_engines.machine import require_bytes
+from arm_harness.device import require_memory
 from arm_harness.frames import Shape, main_part
 from arm_harness.settings import Only, Settings, annotations, flag
 
@@ -42,12 +43,13 @@ def check_fit(args: Any, whole: Shape) -> None:
     """Sizes that are each within their limit can still be too much together. These estimates are on the low side."""
     shape = main_part(whole)
     width = shape[0] + args.hidden_size if len(shape) == 1 else 8 * (args.frame_size // args.first_stride) ** 2
-    require_bytes(16 * width * args.hidden_size, "--hidden-size" + " with this --frame-size" * (len(shape) > 1))
+    flags = "--hidden-size" + " with this --frame-size" * (len(shape) > 1)
+    require_memory(args.device, 16 * width * args.hidden_size, flags)
     # The first of these flags that a script has says how many observations go through its network at once.
     for name in [name for name in ("minibatch_size", "batch_size", "num_steps") if hasattr(args, name)][:1]:
         count = min(args.num_steps * args.num_envs, args.total_timesteps) if name == "num_steps" else vars(args)[name]
-        require_bytes(count * (ACTIVATIONS * math.prod(shape) + 8 * args.hidden_size), flag(name))
-        require_bytes(16 * count * getattr(args, "gradient_steps", 0), "--gradient-steps")
+        require_memory(args.device, count * (ACTIVATIONS * math.prod(shape) + 8 * args.hidden_size), flag(name))
+        require_memory(args.device, 16 * count * getattr(args, "gradient_steps", 0), "--gradient-steps")
 
 
 def spaces_line(settings: Settings, shape: Shape, num_actions: int) -> str:

@@ -10,10 +10,12 @@ from typing import Any
 
 import psutil
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pack_sequence
 
 import envs
-from arm_engines.machine import own_cpus, usable_cores
+from arm_engines.machine import own_cpus, require_bytes, usable_cores
 
 SECONDS_BETWEEN_LOOKS = 0.5
 BACKGROUND = 0.35  # of a core: this much other work is not worth a thread
@@ -42,11 +44,26 @@ def has_bf16(device: str) -> bool:
     return device == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
 
 
+def require_memory(device: str, needed: float, flag: str) -> None:
+    if device != "cuda":  # Apple's GPU has the CPU's memory
+        return require_bytes(needed, flag)
+    free = torch.cuda.mem_get_info()[0] + torch.cuda.memory_reserved() - torch.cuda.memory_allocated()
+    if needed > free:
+        raise envs.Error(f"{flag} needs {needed / 1e9:,.1f} GB of the GPU's memory, but {free / 1e9:,.1f} GB is free")
+
+
+@contextlib.contextmanager
+def on_cuda() -> Iterator[None]:
+    """Keeps convolutions repeatable, and in fp32 instead of TF32. The default stream could not record a graph."""
+    with torch.backends.cudnn.flags(True, deterministic=True, allow_tf32=False), torch.cuda.stream(torch.cuda.Stream()):
+        yield
+
+
 class Bf16(nn.Sequential):
     """Computes in bf16. Its weights and its output stay in fp32."""
 
     def forward(self, obs: Any) -> Tensor:
-        with torch.autocast(next(self.parameters()).device.type, torch.bfloat16):
+        with torch.autocast(next(self.parameters()).device.type, torch.bfloat16, cache_enabled=False):
             return super().forward(obs).float()
 
 
@@ -64,6 +81,32 @@ def without_onednn() -> Iterator[None]:
         yield
     finally:
         onednn.enabled = before
+
+
+def unroll(lstm: nn.LSTM, inputs: Tensor, state: Tensor, ended: Tensor) -> Tensor:
+    """The LSTM's outputs for `inputs` [time × envs, width] from `state`, which is zeroed where `ended` [time, envs]."""
+    if inputs.is_cpu:
+        return unroll_packed(lstm, inputs, state, ended)
+    return unroll_stepwise(lstm, inputs, state, ended)
+
+
+def unroll_stepwise(lstm: nn.LSTM, inputs: Tensor, state: Tensor, ended: Tensor) -> Tensor:
+    outputs = []
+    for step, ends in zip(inputs.unflatten(0, ended.shape), ended, strict=True):
+        output, after = lstm(step[None], state.split(1))
+        state = torch.cat(after) * ~ends[:, None]
+        outputs.append(output[0])
+    return torch.cat(outputs)
+
+
+def unroll_packed(lstm: nn.LSTM, inputs: Tensor, state: Tensor, ended: Tensor) -> Tensor:
+    """Each stretch of an episode is a sequence of its own, so one call serves them all. A GPU would have to wait."""
+    times, order = len(ended), torch.arange(ended.numel()).view_as(ended).T.flatten()
+    starts = F.pad(ended[:-1].T, (1, 0), value=True).flatten().nonzero().squeeze(1)
+    steps = pack_sequence(list(order.tensor_split(starts[1:].tolist())), enforce_sorted=False)
+    first_states = state[:, starts // times] * (starts % times == 0)[:, None]
+    outputs, _ = lstm(steps._replace(data=inputs[steps.data]), first_states.split(1))
+    return outputs.data[steps.data.argsort()]
 
 
 def avoid_denormals(optimizer: torch.optim.Optimizer) -> None:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 import envs
-from arm_engines.machine import require_bytes
 from arm_engines.vector import Step
 from arm_engines.wrappers import Observation, by_part
+from arm_harness.device import require_memory
 
 Obs = Tensor | dict[str, Tensor]
 """uint8 [batch, side, side, history × channels] or float32 [batch, numbers]; or the two as "image" and "numbers"."""
@@ -38,7 +38,8 @@ class Frames:
         self.rings = by_part(lambda box: self.planes(box.low[None])[:0], boxes)
         self.stacks = torch.empty(0, history, dtype=torch.long, device=device)  # the frames of each observation
         self.rows, self.flag = 0, "--num-envs"
-        self.count, self.oldest = 0, 0
+        self.count = 0
+        self.oldest, self.margin = torch.zeros(2, dtype=torch.long, device=device)
         self.starts = deque[int]()  # the first number of each write whose frames are still needed
 
     def keep(self, steps: int, flag: str) -> None:
@@ -65,8 +66,14 @@ class Frames:
         return torch.from_numpy(numbers).to(self.device)
 
     def __getitem__(self, numbers: Tensor) -> Obs:
-        if int(numbers.min()) < self.oldest:
+        self.margin.clamp_(max=numbers.min() - self.oldest)  # for `check`: to look now would wait for a GPU
+        return self.read(numbers)
+
+    def check(self) -> None:
+        if self.margin < 0:
             raise envs.Error("the script reads an observation that is no longer held; ask for more with run.keep")
+
+    def read(self, numbers: Tensor) -> Obs:
         size = len(self.stacks)
         slots = self.stacks.index_select(0, numbers.flatten() % size).flatten() % size
 
@@ -80,7 +87,7 @@ class Frames:
         self.starts.append(self.count)
         if len(self.starts) > self.rows + self.history:
             self.starts.popleft()
-            self.oldest = self.starts[self.history - 1]  # the writes before it only complete its stacks
+            self.oldest.fill_(self.starts[self.history - 1])  # the writes before it only complete its stacks
         if (needed := self.count + len(stacks) - self.starts[0]) > len(self.stacks):
             self.grow(needed + needed // 4)
         numbers = torch.arange(self.count, self.count + len(stacks), device=self.device)
@@ -98,7 +105,7 @@ class Frames:
             return
         rings = self.rings.values() if isinstance(self.rings, dict) else [self.rings]
         frame_bytes = sum(math.prod(ring.shape[1:]) * ring.itemsize for ring in rings)
-        require_bytes(size * (frame_bytes + 8 * self.history), self.flag)
+        require_memory(self.device, size * (frame_bytes + 8 * self.history), self.flag)
         held = torch.arange(self.starts[0] if self.starts else 0, self.count, device=self.device)
 
         def moved(old: Tensor) -> Tensor:

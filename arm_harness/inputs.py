@@ -52,11 +52,12 @@ class Normalizer(nn.Module):
         share, change = len(x) / self.count, x.mean(0) - self.mean
         self.variance.lerp_(x.var(0, correction=0) + (1 - share) * change * change, share)
         self.mean += share * change
-        if not self.is_measure.all():
+        if x.ndim == 2:
             self.is_measure |= (x != x.sign()).any(0)
         # The share of the mean keeps the rounding errors of a constant input from becoming its spread.
         spread = (self.variance + self.least_spread**2).sqrt() + 1e-5 * self.mean.abs()
-        self.shift, self.scale = self.mean * self.is_measure, torch.where(self.is_measure, 1 / spread, 1)
+        self.shift.copy_(self.mean * self.is_measure)
+        self.scale.copy_(torch.where(self.is_measure, 1 / spread, 1))
 
     def forward(self, x: Tensor) -> Tensor:
         return (x - self.shift.to(x.dtype)).mul_(self.scale.to(x.dtype)).clamp_(-LIMIT, LIMIT)

@@ -10,26 +10,29 @@ import threading
 import time
 import uuid
 from collections import deque
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
+from torch.utils._pytree import register_pytree_node
 from torch.utils.tensorboard import SummaryWriter
 
 import envs
 from arm_engines.errors import NotFinite
 from arm_engines.wrappers import episode_charts
-from arm_harness import checkpoints, checks, device, directory, policy, settings, tracking
+from arm_harness import checkpoints, checks, device, directory, graphs, policy, settings, tracking
 from arm_harness.frames import Frames, Obs
 from arm_harness.inputs import RewardUnit, Statistics
 from arm_harness.settings import CommonArgs
 
 SECONDS_BETWEEN_SAVES = 10
 GRACE_SECONDS = 2
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Batch(SimpleNamespace):
@@ -42,6 +45,11 @@ class Batch(SimpleNamespace):
     @classmethod
     def of(cls, steps: list["Batch"]) -> "Batch":
         return cls(**{name: torch.stack([vars(step)[name] for step in steps]) for name in vars(steps[0])})
+
+
+register_pytree_node(  # so that a captured function can take a batch
+    Batch, lambda batch: ([vars(batch)], None), lambda parts, _: Batch(**next(iter(parts)))
+)
 
 
 class Run(ExitStack):
@@ -71,6 +79,8 @@ class Run(ExitStack):
         checks.check_flags(args, task)
         torch.set_num_threads(args.threads)
         stack.enter_context(threadpool_limits(args.threads, "blas"))
+        if args.device == "cuda":
+            stack.enter_context(device.on_cuda())
         if args.capture_video:
             policy.try_filming(self.complete)
 
@@ -93,7 +103,9 @@ class Run(ExitStack):
     def start(self, agent: nn.Module, optimizer: torch.optim.Optimizer) -> None:
         """Restores a resumed run and opens the run directory."""
         args, self.agent, self.optimizer = self.args, agent, optimizer
-        device.avoid_denormals(optimizer)
+        if args.device == "cpu":
+            device.avoid_denormals(optimizer)
+        self.graphs = graphs.Graphs(self, optimizer) if args.cuda_graphs and args.device == "cuda" else None
         self.learning_rates = [group["lr"] for group in self.optimizer.param_groups]
         if self.saved:
             checkpoints.restore_agent(agent, self.saved.pop("agent"), args.env_id)
@@ -138,7 +150,7 @@ class Run(ExitStack):
     @property
     def obs(self) -> Obs:
         """The observations to act on, [envs, ...]."""
-        return self.frames[self.frames.current]
+        return self.frames.read(self.frames.current)
 
     def rollout(self, steps: int) -> range:
         """How often to step the environments for `steps` transitions, or for those left if they are fewer."""
@@ -168,6 +180,19 @@ class Run(ExitStack):
             kept[name] = torch.from_numpy(getattr(step, name)).to(self.args.device)
         return Batch(obs=obs, actions=actions, next_obs=next_obs, **kept)
 
+    def captured(self, function: Function) -> Function:
+        """With --cuda-graphs, the same function of tensors as a graph. Otherwise the function itself."""
+        return cast(Function, graphs.Captured(function, self.graphs)) if self.graphs else function
+
+    @torch.no_grad()
+    def next_values(self, value: nn.Module, batch: Batch) -> Tensor:
+        """V(next_obs) [time, envs]. It is the next step's value, except where an episode or the batch is cut."""
+        values, cut = batch.values.roll(-1, 0), batch.truncated.clone()
+        cut[-1] = True
+        for k in cut.flatten().nonzero().squeeze(1).split(256):
+            values.view(-1)[k] = value(self.frames[batch.next_obs.flatten()[k]]).squeeze(1)
+        return values
+
     @property
     def reward_unit(self) -> float:
         """What a script divides rewards by when it learns from them. It is 1 without --normalize-rewards."""
@@ -186,6 +211,7 @@ class Run(ExitStack):
 
     def end_iteration(self, metrics: dict[str, Any]) -> None:
         """Logs an iteration's metrics, and saves a checkpoint unless the last is still fresh."""
+        self.frames.check()
         self.seconds = time.monotonic() - self.started
         charts = {tag: float(value) for tag, value in metrics.items()} | {"charts/SPS": self.global_step / self.seconds}
         if not all(map(math.isfinite, charts.values())):

@@ -101,6 +101,8 @@ class CommonArgs:
     """where the networks run"""
     precision: Literal["auto", "fp32", "bf16"] = "auto"
     """of the hidden layers; auto is bf16 for pixel tasks on hardware that has it"""
+    cuda_graphs: Annotated[bool, Only("device", "cuda")] = False
+    """replay acting and each gradient step as a CUDA graph"""
     threads: Natural = 0
     """CPU cores to use, for the networks and for the environments; 0 for all"""
     total_timesteps: Count = PRESET

@@ -1,6 +1,7 @@
 """Where a sweep's jobs run. Each executor yields every job as it ends, with the reason if it failed."""
 
 import contextlib
+import os
 import shutil
 import time
 from collections.abc import Generator, Sequence
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import submitit
+import torch
 
 import envs
 from benchmark import slurm
@@ -16,18 +18,26 @@ from benchmark.jobs import Job
 Outcomes = Generator[tuple[Job, str | None], None, None]
 
 
-def on_this_machine(jobs: Sequence[Job], workers: int) -> Outcomes:
+def visible_gpus() -> list[str]:
+    count = torch.cuda.device_count()
+    return os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(count)))).split(",")[:count]
+
+
+def on_this_machine(jobs: Sequence[Job], workers: int, gpus: Sequence[str]) -> Outcomes:
+    """Each job starts on the GPU that has the fewest."""
     waiting, running = list(jobs), dict[Job, Any]()
     with contextlib.ExitStack() as everything:
         while waiting or running:
             while waiting and len(running) < workers:
                 job, stack = waiting.pop(0), everything.enter_context(contextlib.ExitStack())
+                taken = [gpu for _, _, gpu in running.values()]
+                gpu = "" if job.device == "cpu" else min(gpus, key=taken.count, default="")
                 try:
-                    running[job] = stack.enter_context(job.running()), stack
+                    running[job] = stack.enter_context(job.running(gpu)), stack, gpu
                 except (envs.Error, OSError) as error:
                     yield job, str(error)
             time.sleep(0.1)
-            for job, (process, stack) in list(running.items()):
+            for job, (process, stack, _) in list(running.items()):
                 if process.poll() is not None:
                     stack.close()
                     del running[job]
@@ -40,7 +50,7 @@ class SlurmTask(submitit.helpers.Checkpointable):
     def __call__(self, job: Job) -> str | None:
         if job.finished():
             return None
-        with job.running() as process:
+        with job.running(os.environ.get("CUDA_VISIBLE_DEVICES", "")) as process:  # only those that Slurm gave it
             exit_code = process.wait()
         if exit_code == 130 or exit_code < 0:
             time.sleep(120)  # Slurm's signal can reach the script first; to end now would forfeit the requeue

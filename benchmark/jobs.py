@@ -1,5 +1,6 @@
 """One run of a sweep: its command, whether it is finished, and its process."""
 
+import argparse
 import contextlib
 import fcntl
 import hashlib
@@ -8,7 +9,7 @@ import os
 import shlex
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,13 @@ def read_json(path: Path) -> dict[str, Any]:
         return json.loads(path.read_text("utf-8")) if path.exists() else {}
     except (OSError, ValueError) as error:
         raise envs.Error(f"cannot read {path}: {error}") from error
+
+
+def value_of(flag: str, flags: Sequence[str]) -> str | None:
+    """What a script would read for `flag` from these words."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument(*{flag, "--" + flag[2:].replace("-", "_")}, dest="value")
+    return parser.parse_known_args(flags)[0].value
 
 
 def last_step(config: Mapping[str, Any]) -> int:
@@ -53,6 +61,10 @@ class Job:
     def begun(self) -> bool:
         return (self.run_dir / "checkpoint.pt").exists()
 
+    @property
+    def device(self) -> str:
+        return value_of("--device", self.flags) or "auto"
+
     def record(self) -> dict[str, Any]:
         return {"flags": list(self.flags), "script_sha256": hashlib.sha256(self.script.read_bytes()).hexdigest()}
 
@@ -68,17 +80,17 @@ class Job:
         place = "--resume" if self.begun else "--run-dir"
         return [sys.executable, str(self.script), *self.flags, *self.tracking, f"{place}={self.run_dir}"]
 
-    def environment(self) -> dict[str, str]:
+    def environment(self, gpus: str) -> dict[str, str]:
         """Lets a copied script find `envs` from anywhere, and groups and tags the run in W&B."""
         path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT)]))
         tags = ",".join(filter(None, [os.environ.get("WANDB_TAGS"), self.sweep]))
         group = self.run_dir.name.rpartition("__")[0]  # all but the seed
-        extra = {"PYTHONPATH": path, "WANDB_TAGS": tags, "WANDB_RUN_GROUP": group}
+        extra = {"PYTHONPATH": path, "WANDB_TAGS": tags, "WANDB_RUN_GROUP": group, "CUDA_VISIBLE_DEVICES": gpus}
         return os.environ | extra
 
     @contextlib.contextmanager
-    def running(self) -> Iterator[subprocess.Popen[bytes]]:
-        """Starts or resumes the run. Leaving early asks it to save and stop, and waits for that."""
+    def running(self, gpus: str) -> Iterator[subprocess.Popen[bytes]]:
+        """Starts or resumes the run on these `gpus`. Leaving early asks it to save and stop, and waits for that."""
         self.run_dir.mkdir(parents=True, exist_ok=True)
         with self.log.open("a", encoding="utf-8") as log:
             try:  # the process inherits the lock with its output, so it holds even if the sweep is killed
@@ -93,7 +105,7 @@ class Job:
             print(shlex.join(self.command()), file=log, flush=True)
             streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
             # In a session of its own it hears of Ctrl-C once, from us. Told twice, it would stop without saving.
-            process = subprocess.Popen(self.command(), env=self.environment(), start_new_session=True, **streams)
+            process = subprocess.Popen(self.command(), env=self.environment(gpus), start_new_session=True, **streams)
             with process:
                 try:
                     yield process

@@ -1,4 +1,4 @@
-"""Slurm as a sweep needs it: how to ask for memory, and which jobs are still in the queue."""
+"""Slurm as a sweep needs it: how to ask for memory and a GPU, and which jobs are still in the queue."""
 
 import contextlib
 import getpass
@@ -21,10 +21,16 @@ def memory_option(gigabytes: int, cpus: int, options: Mapping[str, Any]) -> dict
     return {} if is_asked or not gigabytes else {"mem-per-cpu": f"{math.ceil(1024 * gigabytes / cpus)}M"}
 
 
+def gpu_option(options: Mapping[str, Any]) -> dict[str, int]:
+    """One GPU a job, unless the user has asked in one of Slurm's other ways."""
+    asked = [*options, *(name[7:].lower() for name in os.environ if name.startswith("SBATCH_"))]
+    return {} if any(name.startswith(("gpus", "gres")) for name in asked) else {"gpus-per-node": 1}
+
+
 @contextlib.contextmanager
 def outside_any_job() -> Iterator[None]:
     """A job that is submitted from within another inherits its variables, and `srun` then refuses the two together."""
-    names = [name for name in os.environ if name.startswith("SLURM_")]
+    names = [name for name in os.environ if name.startswith(("SLURM_", "CUDA_VISIBLE_DEVICES"))]
     hidden = {name: os.environ.pop(name) for name in names if not name.startswith(("SLURM_CONF", "SLURM_CLUSTERS"))}
     try:
         yield

@@ -1,6 +1,5 @@
 """Runs scripts × tasks × seeds, on this machine or on Slurm. Run it again to resume: what is finished is skipped."""
 
-import argparse
 import contextlib
 import itertools
 import os
@@ -19,10 +18,11 @@ import tyro
 import envs
 from arm_engines.machine import usable_cores
 from benchmark import executors, slurm
-from benchmark.jobs import ROOT, Job
+from benchmark.jobs import ROOT, Job, value_of
 from benchmark.suites import SUITES, Grid
 
 SET_BY_THE_SWEEP = "--env-id", "--seed", "--preset", "--threads", "--run-dir", "--resume"
+RUNS_A_GPU = 8
 
 
 @dataclass
@@ -46,7 +46,7 @@ class Args:
     threads: int = 1
     """cores for each run"""
     workers: int = 0
-    """runs at a time; 0 fills this machine's cores, or leaves it to Slurm"""
+    """runs at a time; 0 fills this machine's cores, with at most 8 on a GPU, or leaves it to Slurm"""
     dry_run: bool = False
     """only list the commands"""
     track: bool = False
@@ -112,19 +112,10 @@ def safe(text: str) -> str:
     return re.sub(r"[^\w+-]+", "-", text, flags=re.ASCII)[:64]
 
 
-def exp_name(script: Path, flags: list[str]) -> str:
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    parser.add_argument("--exp-name", "--exp_name", default=script.stem)
-    return parser.parse_known_args(flags)[0].exp_name
-
-
 def task_label(env_id: str, flags: list[str]) -> str:
     """The task's name and how much of it is hidden, so that one script can run on several such variations."""
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    for name in "--occlusion", "--flicker":
-        parser.add_argument(name, default=argparse.SUPPRESS)
-    hidden = vars(parser.parse_known_args(flags)[0])
-    return "-".join([envs.short_name(env_id), *(f"{name}-{share}" for name, share in hidden.items())])
+    hidden = {name: value_of(f"--{name}", flags) for name in ("occlusion", "flicker")}
+    return "-".join([envs.short_name(env_id), *(f"{name}-{share}" for name, share in hidden.items() if share)])
 
 
 def plan(args: Args, out: Path) -> Iterator[Job]:
@@ -139,7 +130,7 @@ def plan(args: Args, out: Path) -> Iterator[Job]:
             if taken := {flag.partition("=")[0].replace("_", "-") for flag in flags}.intersection(SET_BY_THE_SWEEP):
                 raise envs.Error(f"the sweep sets {', '.join(sorted(taken))} itself; see --help for its own flags")
             preset = grid.preset or (envs.known_task(env_id) or envs.Task).preset
-            names = task_label(env_id, flags), exp_name(script, flags), preset, str(seed)
+            names = task_label(env_id, flags), value_of("--exp-name", flags) or script.stem, preset, str(seed)
             run_dir = out / "__".join(map(safe, names))
             flags += [f"--env-id={env_id}", f"--preset={preset}", f"--seed={seed}", f"--threads={args.threads}"]
             yield Job(script, tuple(flags), run_dir, safe(out.name), tuple(tracking))
@@ -164,9 +155,13 @@ def execute(jobs: list[Job], args: Args, out: Path) -> executors.Outcomes:
     # The runs of a sweep would all connect to the same Minecrafts.
     workers = 1 if any(flag.startswith("--env-id=Malmo") for job in jobs for flag in job.flags) else args.workers
     if not args.slurm:
-        return executors.on_this_machine(jobs, workers or max(1, usable_cores() // args.threads))
+        gpus = executors.visible_gpus() if any(job.device != "cpu" for job in jobs) else []
+        room = min(max(1, usable_cores() // args.threads), RUNS_A_GPU * len(gpus) or len(jobs))
+        return executors.on_this_machine(jobs, workers or room, gpus)
     pairs = (option.partition("=") for option in args.slurm_options)
     options: dict[str, Any] = {name.lstrip("-").replace("_", "-"): value or True for name, _, value in pairs}
+    if any(job.device == "cuda" for job in jobs):
+        options |= slurm.gpu_option(options)
     return executors.on_slurm(
         jobs,
         out / "slurm",

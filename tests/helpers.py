@@ -45,7 +45,7 @@ def train(script, **given):
 
 def started(script, run):
     """An agent and its optimizer, with which `run` has been started."""
-    agent = script.Agent(run.envs.shape, run.envs.num_actions, run.args)
+    agent = script.Agent(run.envs.shape, run.envs.num_actions, run.args).to(run.args.device)
     optimizer = torch.optim.Adam(agent.parameters(), run.args.learning_rate)
     run.start(agent, optimizer)
     return agent, optimizer

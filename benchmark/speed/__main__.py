@@ -7,6 +7,7 @@ import math
 import platform
 import sys
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
@@ -18,8 +19,10 @@ import tyro
 
 import envs
 from arm_engines.machine import usable_cores
-from benchmark.speed.contender import Row, compare, measure, resources
+from arm_harness import device
+from benchmark.speed.contender import Contender, Row, compare, measure, resources
 
+Part = Literal["peer", "score", "samples", "paper"]
 PEERS = "benchmark.speed.peers"
 GOALS = {  # the score, and the number of games whose mean must reach it
     "Corridor+Occluded": (550, 200),
@@ -33,14 +36,15 @@ GOALS = {  # the score, and the number of games whose mean must reach it
 
 @dataclass
 class Args:
-    parts: tyro.conf.Positional[tuple[Literal["peer", "score", "samples"], ...]] = ("peer", "score", "samples")
-    """peer: steps a second; score: the time to a score; samples: the steps to a score of our PPO and SB3's"""
+    parts: tyro.conf.Positional[tuple[Part, ...]] = ("peer", "score", "samples")
+    """peer: steps a second; score: the time to a score; samples: the steps to a score of our PPO and SB3's;
+    paper: steps a second with the paper preset"""
     env_ids: tuple[str, ...] = ()
     """only these of each part's tasks"""
     share: float = 1.0
-    """for peer: shorten the work to this share"""
+    """for peer and paper: shorten the work to this share"""
     rounds: int = 3
-    """for peer: how often the contenders take turns"""
+    """for peer and paper: how often the contenders take turns"""
     seeds: tuple[int, ...] = (21, 22, 23)
     """for score and samples; the presets were not tuned on these"""
     patience: float = 5.0
@@ -52,25 +56,62 @@ class Args:
     """where the contenders write"""
     precision: Literal["auto", "fp32", "bf16"] = "auto"
     """of our scripts; SB3 has only fp32"""
+    device: Literal["cpu", "cuda"] = "cpu"
+    """on a GPU, our scripts run with --cuda-graphs"""
+    against: Path | None = None
+    """for peer and paper: another checkout of this project, whose scripts take part too"""
 
     def tasks(self, known: Iterable[str]) -> list[str]:
         return [task for task in known if task in self.env_ids or not self.env_ids]
 
-    def contenders(self, task: str, **settings: Any) -> dict[str, tuple[str, dict[str, Any]]]:
-        """The module and the flags of each, with the fast preset and these settings."""
-        settings |= {"preset": "fast", "device": "cpu", "precision": self.precision, "eval_episodes": 0}
+    def contenders(self, task: str, **settings: Any) -> dict[str, Contender]:
+        """The module and the flags of each, with these settings."""
+        settings = {"preset": "fast", "device": self.device, "precision": self.precision, "eval_episodes": 0} | settings
         theirs: dict[str, Any] = {"subprocesses": True} if self.subprocesses else {}
         theirs |= {"env_id": task, "settings": json.dumps(settings)}
         theirs |= {"score": GOALS[task][0], "games": GOALS[task][1]}  # it stops once it has the score
-        ours = settings | {"env_id": task}
+        ours = settings | {"env_id": task} | ({"cuda_graphs": True} if self.device == "cuda" else {})
         return {"ARM": ("arm_onpolicy", ours), "`ppo`": ("ppo", ours), "SB3, matched": (PEERS, theirs)}
+
+    def with_rivals(self, contenders: dict[str, Contender]) -> dict[str, Contender]:
+        """Puts before each of our scripts that of the other checkout, and itself without graphs."""
+        lined_up = {}
+        for name, (module, settings) in contenders.items():
+            plain = {flag: value for flag, value in settings.items() if flag != "cuda_graphs"}
+            if self.against and module != PEERS:
+                lined_up[f"{name}, other checkout"] = str(self.against.absolute() / module), plain
+            if plain != settings:
+                lined_up[f"{name}, uncaptured"] = module, plain
+            lined_up[name] = module, settings
+        return lined_up
 
 
 def peer(args: Args) -> Iterator[Row]:
     """The first iterations of the fast preset, against SB3's PPO with the frames, network and settings of `ppo.py`."""
     for task in args.tasks(["Corridor+Occluded", "MyWayHome", "Pong"]):
         contenders = args.contenders(task, total_timesteps=math.ceil(16_000 * args.share))
-        yield from compare(task, dict(reversed(contenders.items())), args.rounds, args.out / "peer")
+        yield from compare(task, args.with_rivals(dict(reversed(contenders.items()))), args.rounds, args.out / "peer")
+
+
+def paper(args: Args) -> Iterator[Row]:
+    """The first iterations of the paper preset: ARM alone and as five seeds at once, and `ppo.py` against SB3."""
+    for task in args.tasks(["Corridor+Occluded", "Pong"]):
+        contenders = args.contenders(task, preset="paper", total_timesteps=math.ceil(50_000 * args.share))
+        names = ["SB3, matched", "`ppo`"] if task == "Pong" else ["ARM"]
+        lined_up = args.with_rivals({name: contenders[name] for name in names})
+        yield from compare(task, lined_up, args.rounds, args.out / "paper")
+        if task != "Pong":
+            yield together(task, contenders["ARM"], args.out / "paper")
+
+
+def together(task: str, contender: Contender, out: Path, seeds: int = 5) -> Row:
+    """The slowest of several seeds that share the machine."""
+    module, settings = contender[0], contender[1] | {"threads": max(1, usable_cores() // seeds)}
+    with ThreadPoolExecutor(seeds) as pool:
+        runs = pool.map(lambda k: measure(module, settings | {"seed": k}, out / f"together-{k}"), range(1, seeds + 1))
+        slowest = min(runs, key=lambda result: result.steps_per_second)
+    row = {"task": task, "contender": f"ARM, each of {seeds} at once", "steps/s": f"{slowest.steps_per_second:.0f}"}
+    return row | {"ratio": "", "by round": ""} | resources(slowest)
 
 
 def samples(args: Args) -> Iterator[Row]:
@@ -114,6 +155,9 @@ def check(args: Args) -> None:
         raise envs.Error("--share must be above 0, --patience at least 0, and --seeds one or more different numbers")
     if args.rounds < 1:
         raise envs.Error("--rounds must be at least 1")
+    if args.against and not (args.against / "arm_onpolicy.py").is_file():
+        raise envs.Error(f"--against: {args.against} is no checkout of this project")
+    device.choose(args.device, args.precision, 0, pixels=True)
     if args.out.exists():
         raise envs.Error(f"{args.out} exists already; choose another --out")
     if (args.patience or args.parts != ("score",)) and not importlib.util.find_spec("stable_baselines3"):
@@ -123,8 +167,9 @@ def check(args: Args) -> None:
 def run(args: Args) -> None:
     """Prints a Markdown table for each part, a row as soon as it is measured."""
     check(args)
-    print(f"{platform.platform()}, {usable_cores()} cores, PyTorch {torch.__version__}")
-    parts = {part.__name__: part for part in (peer, score, samples)}
+    gpu = f", {torch.cuda.get_device_name()}" if args.device == "cuda" else ""
+    print(f"{platform.platform()}, {usable_cores()} cores{gpu}, PyTorch {torch.__version__}")
+    parts = {part.__name__: part for part in (peer, score, samples, paper)}
     for part in (parts[name] for name in dict.fromkeys(args.parts)):
         for number, row in enumerate(part(args)):
             if number == 0:

@@ -18,6 +18,8 @@ import envs
 from benchmark import runs
 
 Row = dict[str, str]
+Contender = tuple[str, dict[str, Any]]
+"""A module and its flags."""
 
 
 @dataclass
@@ -49,12 +51,16 @@ class Measurement:
 
 @contextlib.contextmanager
 def running(module: str, settings: Mapping[str, Any], run_dir: Path) -> Iterator[subprocess.Popen[bytes]]:
-    """Starts `python -m module` with `settings` as flags, and waits until it trains. Leaving ends it."""
+    """Starts `python -m module` with `settings` as flags, and waits until it trains. Leaving ends it.
+
+    A module with a path is that of another checkout.
+    """
     run_dir.mkdir(parents=True)
+    path = Path(envs.__file__).parent / module
     flags = [f"--{name.replace('_', '-')}" + ("" if x is True else f"={x}") for name, x in settings.items()]
-    command, log = [sys.executable, "-m", module, *flags, f"--run-dir={run_dir.absolute()}"], run_dir / "stderr.txt"
+    command, log = [sys.executable, "-m", path.name, *flags, f"--run-dir={run_dir.absolute()}"], run_dir / "stderr.txt"
     with log.open("w") as errors:
-        child = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, cwd=Path(envs.__file__).parent)
+        child = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, cwd=path.parent)
     with child, contextlib.ExitStack() as stack:
         stack.callback(child.kill)
         assert child.stdout
@@ -87,8 +93,8 @@ def resources(result: Measurement) -> Row:
     return {"peak GB": f"{result.peak_gb:.2f}", "cores busy": f"{result.cores:.1f}"}
 
 
-def compare(task: str, contenders: dict[str, tuple[str, dict[str, Any]]], rounds: int, out: Path) -> Iterator[Row]:
-    """A row of medians for each contender, which is a module and its flags.
+def compare(task: str, contenders: dict[str, Contender], rounds: int, out: Path) -> Iterator[Row]:
+    """A row of medians for each contender.
 
     A machine's speed drifts, so each ratio is to the first contender in the same round.
     """

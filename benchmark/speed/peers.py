@@ -51,7 +51,7 @@ class Normalizing(BaseCallback):
             self.statistics.end_iteration()
 
     def _on_step(self) -> bool:
-        self.statistics.note(torch.tensor(self.locals["new_obs"]).movedim(1, -1))
+        self.statistics.note(torch.tensor(self.locals["new_obs"], device=self.model.device).movedim(1, -1))
         return True
 
 
@@ -64,7 +64,8 @@ def make_matched_ppo(env: VecEnv, args: ppo.Args) -> PPO:
         VecNormalize(env, norm_obs=False, gamma=args.gamma) if args.normalize_rewards else env,
         LinearSchedule(args.learning_rate, 0, 1), args.num_steps, args.minibatch_size, args.update_epochs, args.gamma,
         args.gae_lambda, args.clip_coef, args.clip_coef if args.clip_vloss else None, ent_coef=args.ent_coef,
-        vf_coef=args.vf_coef / 2, max_grad_norm=args.max_grad_norm, policy_kwargs=layers, seed=args.seed, device="cpu",
+        vf_coef=args.vf_coef / 2, max_grad_norm=args.max_grad_norm, policy_kwargs=layers, seed=args.seed,
+        device=args.device,
     )  # fmt: skip
 
 

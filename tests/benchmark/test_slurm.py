@@ -109,6 +109,19 @@ def test_memory_is_asked_for_in_one_way(given, variable, expected, monkeypatch):
     assert [word for word in submitted()[0].split() if word.startswith("--mem")] == expected
 
 
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ({}, []),
+        ({"flags": "--device cuda"}, ["--gpus-per-node=1"]),
+        ({"flags": "--device=cuda", "slurm_options": ("gres=gpu:a100:1",)}, ["--gres=gpu:a100:1"]),
+    ],
+)
+def test_a_job_asks_for_the_gpu_that_it_will_use(given, expected):
+    run(**given)
+    assert [word for word in submitted()[0].split() if word.startswith(("--gpus", "--gres"))] == expected
+
+
 def test_a_sweep_from_within_a_job_does_not_hand_on_that_job_s_settings(monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "1000")
     monkeypatch.setenv("SLURM_CONF", "slurm.conf")

@@ -167,3 +167,17 @@ def test_a_contender_is_stopped_when_its_time_is_up(tmp_path):
 def test_mistakes(given, message):
     with pytest.raises(envs.Error, match=message):
         speed.run(speed.Args(**given))
+
+
+def test_the_paper_s_part_sets_graphs_against_none_another_checkout_and_sb3(tmp_path, monkeypatch):
+    def as_fast_as_it_is_new(module, settings, run_dir):
+        speed = 1 if "/" in module or module == "benchmark.speed.peers" else 6 if settings.get("cuda_graphs") else 2
+        return Measurement(0, 1, 1, {"charts/SPS": {100: speed + 6 - settings.get("seed", 6)}})
+
+    for module in speed, contender:
+        monkeypatch.setattr(module, "measure", as_fast_as_it_is_new)
+    rows = speed.paper(speed.Args(device="cuda", against=tmp_path, rounds=1))
+    assert [(row["contender"], row["steps/s"]) for row in rows] == [
+        *[("ARM, other checkout", "1"), ("ARM, uncaptured", "2"), ("ARM", "6"), ("ARM, each of 5 at once", "7")],
+        *[("SB3, matched", "1"), ("`ppo`, other checkout", "1"), ("`ppo`, uncaptured", "2"), ("`ppo`", "6")],
+    ]

@@ -110,6 +110,15 @@ def test_a_failure_stops_nothing_and_a_second_sweep_skips_what_is_finished(capsy
         sweep.sweep(args)
 
 
+def test_runs_are_spread_over_the_gpus_that_the_sweep_was_given(monkeypatch):
+    Path("mine.py").write_text("import os; print('sees', os.environ['CUDA_VISIBLE_DEVICES'])")
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 2)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
+    sweep.sweep(arguments(scripts=("mine.py", "mine.py --device cpu --exp-name on_cpu"), seeds=(1, 2, 3, 4), workers=8))
+    seen = [path.read_text().split("sees")[-1].strip() for path in sorted(OUT.glob("*/output.txt"))]
+    assert seen == ["3", "5", "3", "5", "", "", "", ""]
+
+
 LONG = "--total-timesteps 20000 --num-envs 8 --hidden-size 8 --eval-episodes 1"
 
 

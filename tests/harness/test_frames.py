@@ -47,8 +47,10 @@ def test_an_observation_that_is_gone_is_refused_instead_of_read_as_another():
         agent, _ = started(arm_onpolicy, run)
         older, newer = (arm_onpolicy.collect(agent, run) for _ in range(2))
         assert run.frames[newer.obs].shape == (64, 4)
+        run.end_iteration({})
+        run.frames[older.obs[-1]]
         with pytest.raises(envs.Error, match=r"no longer held.*run\.keep"):
-            run.frames[older.obs[-1]]
+            run.end_iteration({})
 
 
 @pytest.mark.parametrize(("env_id", "steps", "channels"), [("Corridor+", 12_500, 12), ("Pong", 25_000, 4)])

@@ -45,7 +45,8 @@ def test_a_start_outlasts_busy_replies_and_empty_frames(env, server):
     assert len(server.missions) == len(set(server.missions)) == 2
 
 
-def test_a_step_shows_its_own_effect_and_the_agent_then_slides_to_a_stop(env, server):
+def test_a_step_shows_its_own_effect_and_the_agent_then_slides_to_a_stop(env, server, monkeypatch):
+    monkeypatch.setattr(malmo, "HOLD_SECONDS", 0.25)
     server.empty_frames = 3
     frame, *outcome, _ = env.step(FORWARD)
     wait_until(lambda: server.speed == 0)
@@ -85,7 +86,8 @@ def test_each_action_sets_both_axes(env, server):
     ]
 
 
-def test_gold_ends_the_episode(env, server):
+def test_gold_ends_the_episode(env, server, monkeypatch):
+    monkeypatch.setattr(malmo, "HOLD_SECONDS", 0.25)
     server.gold_after = 1
     assert env.step(FORWARD)[1:] == (999, True, False, {"is_success": True})
 

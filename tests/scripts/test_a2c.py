@@ -10,6 +10,7 @@ from torch import nn, tensor
 from torch.testing import assert_close
 
 import a2c
+from arm_harness import device
 
 
 def test_policy_gradient_loss_by_hand():
@@ -31,12 +32,7 @@ def test_only_the_lstm_solves_a_memory_task(recurrent, low, high):
 
 
 @given(rollouts())
-def test_unrolling_equals_one_step_at_a_time(rollout):
+def test_one_call_of_the_lstm_equals_one_step_at_a_time(rollout):
     ended, lstm = rollout[2], nn.LSTM(3, 4)
-    inputs, state, outputs = torch.randn(*ended.shape, 3), torch.randn(2, ended.shape[1], 4), []
-    unrolled = a2c.unroll(lstm, inputs.flatten(0, 1), state, ended)
-    for x, has_ended in zip(inputs, ended, strict=True):
-        output, (h, c) = lstm(x[None], state.split(1))
-        state = torch.cat([h, c]) * ~has_ended[:, None]
-        outputs.append(output[0])
-    assert_close(unrolled, torch.cat(outputs))
+    given = lstm, torch.randn(ended.numel(), 3), torch.randn(2, ended.shape[1], 4), ended
+    assert_close(device.unroll_packed(*given), device.unroll_stepwise(*given))

@@ -74,7 +74,7 @@ def test_sampling_follows_the_policy():
 
 
 def test_minibatches_use_every_transition_equally():
-    args = arm.Args(batch_size=10, minibatch_size=4, gradient_steps=5)
+    args = arm.Args(device="cpu", batch_size=10, minibatch_size=4, gradient_steps=5)
     assert torch.stack(arm.minibatches(10, 10, args)).flatten().bincount().tolist() == [2] * 10
     assert [len(arm.minibatches(10, played, args)) for played in (12, 6, 1)] == [5, 3, 1]
 

@@ -33,9 +33,9 @@ def test_the_replay_draws_the_newest_transitions_with_their_plain_returns(rollou
     for k, name in enumerate(names):
         ends = {"terminated": terminated[k], "truncated": truncated[k]}
         replay.add(dqn.Batch(obs=name, next_obs=name, actions=-name, rewards=rewards[k], **ends))
-    obs, actions, reward_sum, discount, next_obs = replay.sample(1000, gamma, n)
+    obs, actions, reward_sum, discount, next_obs = replay.sample(1000, gamma, n, unit=2)
     expected = tensor([plain_return(rollout, *at, gamma, n) for at in np.ndindex(rewards.shape)])
-    assert_close(reward_sum + discount * next_values.take(next_obs), expected[obs], atol=1e-4, rtol=0)
+    assert_close(2 * reward_sum + discount * next_values.take(next_obs), expected[obs], atol=1e-4, rtol=0)
     assert torch.equal(actions, -obs) and torch.equal(obs.unique(), names[-rows:].flatten())
 
 

@@ -45,7 +45,7 @@ def test_v_starts_almost_flat_where_it_is_centred(preset, gain):
 
 @given(st.integers(1, 20), st.integers(1, 4), st.integers(1, 9), st.integers(1, 30), st.booleans())
 def test_minibatches_are_runs_of_one_environment_s_steps_and_cover_the_batch(times, num_envs, length, size, recurrent):
-    args = ppo.Args(update_epochs=2, minibatch_size=size, recurrent=recurrent, sequence_length=length)
+    args = ppo.Args(device="cpu", update_epochs=2, minibatch_size=size, recurrent=recurrent, sequence_length=length)
     parts = ppo.sequence_minibatches(times, num_envs, args)
     assert all((part.diff(dim=0) == num_envs).all() for part in parts)
     uses = torch.cat([part.flatten() for part in parts]).bincount()

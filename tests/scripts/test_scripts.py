@@ -35,7 +35,7 @@ def test_definitions_with_the_same_name_have_the_same_text():
                     texts[f"the actor-critics' {node.name}"].add(text)
                 elif node.name not in OWN_TO_EACH:
                     texts[node.name].add(text)
-                elif script.ALGORITHM.startswith("arm") and node.name in ("Agent", "collect"):
+                elif script.ALGORITHM.startswith("arm") and node.name == "Agent":
                     texts[f"ARM's {node.name}"].add(text)
     assert [name for name, versions in texts.items() if len(versions) > 1] == []
 
