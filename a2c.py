@@ -165,6 +165,13 @@ class Agent(nn.Module):
             features = state[0]
         return self.logits(features).log_softmax(1), self.v(features).squeeze(1), state
 
+    def outputs(self, obs: Obs, memory: Tensor | None = None) -> harness.Outputs:
+        state = (
+            self.initial_state(len(harness.main_part(obs))) if memory is None else memory.transpose(0, 1).contiguous()
+        )
+        log_policy, values, state = self(obs, state)
+        return {"probabilities": log_policy.exp(), "values": values, "memory": state.transpose(0, 1)}
+
 
 # ---------------------------------------------------------------- A2C
 
@@ -210,22 +217,9 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, frames: Frames, args: Ar
     return {tag: loss.detach() for tag, loss in losses.items()}
 
 
-def player(agent: Agent) -> harness.Act:
-    """The policy for one game at a time, with the LSTM's state from step to step."""
-    state = agent.initial_state(1)
-
-    @torch.no_grad()
-    def act(obs: Obs, first: bool) -> Tensor:
-        nonlocal state
-        log_policy, _, state = agent(obs, agent.initial_state(1) if first else state)
-        return sample(log_policy.exp())
-
-    return act
-
-
-def train(args: Args) -> dict[str, Any]:
+def train(args: Args, make_env: harness.MakeEnv = None, callback: harness.Callback = None) -> dict[str, Any]:
     """Trains and evaluates an agent. Returns what `result.json` holds."""
-    with Run(args) as run:
+    with Run(args, make_env, callback) as run:
         args = run.args
         run.keep(args.num_steps * args.num_envs, "--num-steps")
         agent = Agent(run.envs.shape, run.envs.num_actions, args).to(args.device)
@@ -233,17 +227,17 @@ def train(args: Args) -> dict[str, Any]:
         run.start(agent, optimizer)
         act, state = run.captured(agent), agent.initial_state(args.num_envs)
         learn = run.captured(partial(fit, agent, optimizer, run.frames, args))
-        while run.global_step < args.last_step:
+        while run.goes_on:
             batch, state = collect(act, state, run)
             batch.rewards /= run.reward_unit
             run.end_iteration(learn(batch))
-        return run.finish(player(agent))
+        return run.finish(agent.outputs)
 
 
 def load(run_dir: str, best: bool = False) -> harness.Policy:
     """A run's last policy, or its `best` by recent training return."""
     trained = harness.Trained(Args, Agent, run_dir, best)
-    return harness.Policy(trained, player(trained.agent))
+    return harness.Policy(trained, trained.agent.outputs)
 
 
 if __name__ == "__main__":

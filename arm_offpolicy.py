@@ -284,26 +284,22 @@ class Agent(nn.Module):
         floor = self.args.exploration_floor
         return (1 - floor) * regret_matching(advantages) + floor / q.shape[1], advantages, v
 
+    def outputs(self, obs: Obs) -> harness.Outputs:
+        return dict(zip(("probabilities", "regrets", "values"), self.policy(obs), strict=True))
+
 
 # ---------------------------------------------------------------- Algorithm 1 with a replay memory
 
 
 @one_thread()
-def collect(agent: Agent, run: Run) -> Batch:
-    """Plays a batch with the current policy, and keeps the probability μ of each action."""
-    act, steps = run.captured(agent.policy), []
+def collect(agent: Agent, memory: harness.Memory, run: Run) -> int:
+    """Plays a batch with the current policy into the memory, with each action's probability μ. Returns its size."""
+    act, before = run.captured(agent.policy), memory.played
     for _ in run.rollout(run.args.batch_size):
         policy = act(run.obs)[0]
         actions = sample(policy)
-        steps.append(run.step(actions, mu=taken(policy, actions)))
-    return Batch.of(steps)
-
-
-def remember(memory: Batch | None, batch: Batch, size: int) -> Batch:
-    """The newest `size` transitions. Each environment keeps its column, so returns run on from batch to batch."""
-    rows = max(1, size // batch.rewards.shape[1])
-    joined = {name: torch.cat([vars(memory)[name], new]) if memory else new for name, new in vars(batch).items()}
-    return Batch(**{name: values[-rows:] for name, values in joined.items()})
+        memory.add(run.step(actions, mu=taken(policy, actions)))
+    return memory.played - before
 
 
 def reassess(agent: Agent, memory: Batch, run: Run) -> Batch:
@@ -411,33 +407,31 @@ def steady_fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, pla
 # ---------------------------------------------------------------- training
 
 
-def train(args: Args) -> dict[str, Any]:
+def train(args: Args, make_env: harness.MakeEnv = None, callback: harness.Callback = None) -> dict[str, Any]:
     """Trains and evaluates an agent. Returns what `result.json` holds."""
-    with Run(args) as run:
+    with Run(args, make_env, callback) as run:
         args = run.args
         if args.buffer_size < args.batch_size:
             raise envs.Error(f"--buffer-size must hold at least one batch of {args.batch_size}")
-        run.keep(args.buffer_size, "--buffer-size")
+        memory = run.remember(args.buffer_size, "--buffer-size")
         agent = Agent(run.envs.shape, run.envs.num_actions, args).to(args.device)
         optimizer = torch.optim.Adam(agent.parameters(), args.learning_rate, fused=True)
         run.start(agent, optimizer)
         update = steady_fit if args.update == "steady" else fit
-        # The memory is not saved, so a resumed run plays until it is as full as it was.
-        memory, refilled_at = None, run.global_step + min(run.global_step, args.buffer_size)
-        while run.global_step < args.last_step:
-            batch = collect(agent, run)
-            memory = remember(memory, batch, args.buffer_size)
-            refilled = run.global_step >= refilled_at
-            run.end_iteration(
-                update(agent, optimizer, reassess(agent, memory, run), batch.obs.numel(), run) if refilled else {}
-            )
-        return run.finish(lambda obs, first: sample(agent.policy(obs)[0]))
+        needed = min(run.global_step - memory.played, args.buffer_size)  # a memory that was lost is filled again first
+        while run.goes_on:
+            played = collect(agent, memory, run)
+            if memory.played < needed:
+                run.end_iteration({})
+            else:
+                run.end_iteration(update(agent, optimizer, reassess(agent, memory.in_order(), run), played, run))
+        return run.finish(agent.outputs)
 
 
 def load(run_dir: str, best: bool = False) -> harness.Policy:
     """A run's last policy, or its `best` by recent training return."""
     trained = harness.Trained(Args, Agent, run_dir, best)
-    return harness.Policy(trained, lambda obs, first: sample(trained.agent.policy(obs)[0]))
+    return harness.Policy(trained, trained.agent.outputs)
 
 
 if __name__ == "__main__":

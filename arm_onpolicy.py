@@ -250,6 +250,9 @@ class Agent(nn.Module):
         floor = self.args.exploration_floor
         return (1 - floor) * regret_matching(advantages) + floor / q.shape[1], advantages, v
 
+    def outputs(self, obs: Obs) -> harness.Outputs:
+        return dict(zip(("probabilities", "regrets", "values"), self.policy(obs), strict=True))
+
 
 # ---------------------------------------------------------------- Algorithm 1
 
@@ -356,24 +359,24 @@ def steady_fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run
 # ---------------------------------------------------------------- training
 
 
-def train(args: Args) -> dict[str, Any]:
+def train(args: Args, make_env: harness.MakeEnv = None, callback: harness.Callback = None) -> dict[str, Any]:
     """Trains and evaluates an agent. Returns what `result.json` holds."""
-    with Run(args) as run:
+    with Run(args, make_env, callback) as run:
         args = run.args
         run.keep(args.batch_size, "--batch-size")
         agent = Agent(run.envs.shape, run.envs.num_actions, args).to(args.device)
         optimizer = torch.optim.Adam(agent.parameters(), args.learning_rate, fused=True)
         run.start(agent, optimizer)
         update = steady_fit if args.update == "steady" else fit
-        while run.global_step < args.last_step:
+        while run.goes_on:
             run.end_iteration(update(agent, optimizer, collect(agent, run), run))
-        return run.finish(lambda obs, first: sample(agent.policy(obs)[0]))
+        return run.finish(agent.outputs)
 
 
 def load(run_dir: str, best: bool = False) -> harness.Policy:
     """A run's last policy, or its `best` by recent training return."""
     trained = harness.Trained(Args, Agent, run_dir, best)
-    return harness.Policy(trained, lambda obs, first: sample(trained.agent.policy(obs)[0]))
+    return harness.Policy(trained, trained.agent.outputs)
 
 
 if __name__ == "__main__":

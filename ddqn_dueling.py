@@ -27,7 +27,7 @@ class Args(harness.CommonArgs):
     buffer_size: Count = PRESET
     """transitions in the replay memory"""
     learning_starts: Natural = PRESET
-    """steps played before the first update, and again after a resume"""
+    """steps played before the first update"""
     train_frequency: Count = PRESET
     """steps played an Adam step"""
     target_network_frequency: Count = PRESET
@@ -185,41 +185,34 @@ class Agent(nn.Module):
 # ---------------------------------------------------------------- Q-learning from a replay memory
 
 
-class Replay:
-    """The newest transitions, as tensors [time, envs] that are written round and round. `run.frames` has the frames."""
+def draw(memory: harness.Memory, count: int, gamma: float, n: int, unit: float) -> tuple[Tensor, ...]:
+    """obs, action, and the parts of an n-step return = reward_sum + discount × value(next_obs), for `count` draws.
 
-    def __init__(self, size: int, num_envs: int, device: str) -> None:
-        self.rows, self.time = size // num_envs, 0
-        self.obs, self.next_obs, self.actions = torch.zeros(3, self.rows, num_envs, dtype=torch.long, device=device)
-        self.terminated, self.truncated = torch.zeros(2, self.rows, num_envs, dtype=torch.bool, device=device)
-        self.rewards = torch.zeros(self.rows, num_envs, device=device)
-
-    def add(self, step: Batch) -> None:
-        for name, values in vars(step).items():
-            getattr(self, name)[self.time % self.rows] = values
-        self.time += 1
-
-    def sample(self, count: int, gamma: float, n: int, unit: float) -> tuple[Tensor, ...]:
-        """obs, action, and the parts of an n-step return = reward_sum + discount × value(next_obs), for `count` draws.
-
-        A return stops early where its episode or the memory ends. After a termination nothing more can be earned, so
-        the discount is zero. A time limit or the memory's end only hides the rest, so the return bootstraps there.
-        """
-        env = torch.randint(self.obs.shape[1], (count,), device=self.obs.device)
-        time = torch.randint_like(env, max(0, self.time - self.rows), self.time)
-        ahead = torch.arange(n, device=env.device)[:, None]
-        window = (time + ahead) % self.rows, env
-        stops = self.terminated[window] | self.truncated[window] | (time + ahead == self.time - 1)
-        counted = stops.cumsum(0) - stops.long() == 0  # the steps up to and including the first stop
-        reward_sum, length = (gamma**ahead * self.rewards[window] * counted).sum(0), counted.sum(0)
-        first, last = (time % self.rows, env), ((time + length - 1) % self.rows, env)
-        discount = gamma**length * ~self.terminated[last]
-        return self.obs[first], self.actions[first], reward_sum / unit, discount, self.next_obs[last]
+    A return stops early where its episode or the memory ends. After a termination nothing more can be earned, so the
+    discount is zero. A time limit or the memory's end only hides the rest, so the return bootstraps there.
+    """
+    held, rows = memory.held, memory.rows
+    env = torch.randint(held.obs.shape[1], (count,), device=held.obs.device)
+    time = torch.randint_like(env, memory.oldest, memory.time)
+    ahead = torch.arange(n, device=env.device)[:, None]
+    window = (time + ahead) % rows, env
+    stops = held.terminated[window] | held.truncated[window] | (time + ahead == memory.time - 1)
+    counted = stops.cumsum(0) - stops.long() == 0  # the steps up to and including the first stop
+    reward_sum, length = (gamma**ahead * held.rewards[window] * counted).sum(0), counted.sum(0)
+    first, last = (time % rows, env), ((time + length - 1) % rows, env)
+    discount = gamma**length * ~held.terminated[last]
+    return held.obs[first], held.actions[first], reward_sum / unit, discount, held.next_obs[last]
 
 
 @torch.no_grad()
-def act(q_network: nn.Module, obs: Obs, run: Run | harness.Trained) -> Tensor:
-    return sample(epsilon_greedy(q_network(obs), exploration_rate(run.args, run.global_step)))
+def outputs(q_network: nn.Module, run: Run | harness.Trained, obs: Obs) -> harness.Outputs:
+    q = q_network(obs)
+    policy = epsilon_greedy(q, exploration_rate(run.args, run.global_step))
+    return {"probabilities": policy, "q_values": q, "values": q.amax(1)}
+
+
+def act(q_network: nn.Module, run: Run) -> Batch:
+    return run.step(sample(outputs(q_network, run, run.obs)["probabilities"]))
 
 
 def update(agent: Agent, optimizer: torch.optim.Optimizer, frames: Frames, args: Args, *drawn: Tensor) -> Tensor:
@@ -241,26 +234,25 @@ def update(agent: Agent, optimizer: torch.optim.Optimizer, frames: Frames, args:
     return torch.stack([loss, q.mean()]).detach()
 
 
-def train(args: Args) -> dict[str, Any]:
+def train(args: Args, make_env: harness.MakeEnv = None, callback: harness.Callback = None) -> dict[str, Any]:
     """Trains and evaluates an agent. Returns what `result.json` holds."""
-    with Run(args) as run:
+    with Run(args, make_env, callback) as run:
         args = run.args
         if args.buffer_size < args.num_envs:
             raise envs.Error("--buffer-size must be at least --num-envs")
-        run.keep(args.buffer_size, "--buffer-size")
-        replay = Replay(min(args.buffer_size, args.total_timesteps + args.num_envs), args.num_envs, args.device)
+        memory = run.remember(args.buffer_size, "--buffer-size")
         agent = Agent(run.envs.shape, run.envs.num_actions, args).to(args.device)
         optimizer = torch.optim.Adam(agent.parameters(), args.learning_rate, fused=True)
         run.start(agent, optimizer)
         q_network, learn = run.captured(agent.q), run.captured(partial(update, agent, optimizer, run.frames, args))
-        filled_at = run.global_step + args.learning_starts  # the memory is not saved, so a resumed run fills it again
-        while run.global_step < args.last_step:
+        filled_at = run.global_step - memory.played + args.learning_starts
+        while run.goes_on:
             losses = []
             for _ in run.rollout(1000):
-                replay.add(run.step(act(q_network, run.obs, run)))
+                memory.add(act(q_network, run))
                 for step in range(max(filled_at, run.global_step - args.num_envs) + 1, run.global_step + 1):
                     if step % args.train_frequency == 0:
-                        losses.append(learn(*replay.sample(args.batch_size, args.gamma, args.n_steps, run.reward_unit)))
+                        losses.append(learn(*draw(memory, args.batch_size, args.gamma, args.n_steps, run.reward_unit)))
                     if step % args.target_network_frequency == 0:
                         agent.q_target.load_state_dict(agent.q.state_dict())
             metrics: dict[str, Any] = {"charts/epsilon": exploration_rate(args, run.global_step)}
@@ -268,13 +260,13 @@ def train(args: Args) -> dict[str, Any]:
                 loss, q = torch.stack(losses).mean(0)
                 metrics |= {"losses/td_loss": loss, "losses/q_values": q * run.reward_unit}
             run.end_iteration(metrics)
-        return run.finish(lambda obs, first: act(agent.q, obs, run))
+        return run.finish(partial(outputs, agent.q, run))
 
 
 def load(run_dir: str, best: bool = False) -> harness.Policy:
     """A run's last policy, or its `best` by recent training return."""
     trained = harness.Trained(Args, Agent, run_dir, best)
-    return harness.Policy(trained, lambda obs, first: act(trained.agent.q, obs, trained))
+    return harness.Policy(trained, partial(outputs, trained.agent.q, trained))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ targets and acts ε-greedily.
 import copy
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -176,15 +177,21 @@ class Agent(nn.Sequential):
 
 
 @torch.no_grad()
-def act(q_network: nn.Module, obs: Obs, run: Run | harness.Trained) -> Tensor:
-    return sample(epsilon_greedy(q_network(obs), exploration_rate(run.args, run.global_step)))
+def outputs(q_network: nn.Module, run: Run | harness.Trained, obs: Obs) -> harness.Outputs:
+    q = q_network(obs)
+    policy = epsilon_greedy(q, exploration_rate(run.args, run.global_step))
+    return {"probabilities": policy, "q_values": q, "values": q.amax(1)}
+
+
+def act(q_network: nn.Module, run: Run) -> Batch:
+    return run.step(sample(outputs(q_network, run, run.obs)["probabilities"]))
 
 
 @one_thread()
 def collect(agent: Agent, run: Run) -> Batch:
     """Plays a batch with the current policy."""
     q_network = run.captured(agent)
-    return Batch.of([run.step(act(q_network, run.obs, run)) for _ in run.rollout(run.args.batch_size)])
+    return Batch.of([act(q_network, run) for _ in run.rollout(run.args.batch_size)])
 
 
 def minibatches(size: int, played: int, args: Args) -> tuple[Tensor, ...]:
@@ -223,23 +230,23 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) 
     return {"losses/td_loss": loss, "losses/q_values": q, "charts/epsilon": exploration_rate(args, run.global_step)}
 
 
-def train(args: Args) -> dict[str, Any]:
+def train(args: Args, make_env: harness.MakeEnv = None, callback: harness.Callback = None) -> dict[str, Any]:
     """Trains and evaluates an agent. Returns what `result.json` holds."""
-    with Run(args) as run:
+    with Run(args, make_env, callback) as run:
         args = run.args
         run.keep(args.batch_size, "--batch-size")
         agent = Agent(run.envs.shape, run.envs.num_actions, args).to(args.device)
         optimizer = torch.optim.Adam(agent.parameters(), args.learning_rate, fused=True)
         run.start(agent, optimizer)
-        while run.global_step < args.last_step:
+        while run.goes_on:
             run.end_iteration(fit(agent, optimizer, collect(agent, run), run))
-        return run.finish(lambda obs, first: act(agent, obs, run))
+        return run.finish(partial(outputs, agent, run))
 
 
 def load(run_dir: str, best: bool = False) -> harness.Policy:
     """A run's last policy, or its `best` by recent training return."""
     trained = harness.Trained(Args, Agent, run_dir, best)
-    return harness.Policy(trained, lambda obs, first: act(trained.agent, obs, trained))
+    return harness.Policy(trained, partial(outputs, trained.agent, trained))
 
 
 if __name__ == "__main__":

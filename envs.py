@@ -3,12 +3,11 @@
 The simulators are in `arm_engines` and `minecraft`. Nothing here knows of torch or of any algorithm.
 """
 
-import contextlib
 import functools
 import itertools
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,14 +17,15 @@ import cv2
 import gymnasium as gym
 import numpy as np
 import vizdoom
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import RecordConstructorArgs
 from vizdoom import Button
 
-from arm_engines.adapter import check_id
+from arm_engines.adapter import check_id, spec_of
 from arm_engines.atari import AtariLives, ale_spec, atari_games, find_game, make_atari, own_settings, playing_area
 from arm_engines.doom import Doom, make_scenario
 from arm_engines.errors import Error
-from arm_engines.evaluation import Film, Player, play_game
+from arm_engines.evaluation import Player, play_games
 from arm_engines.observations import WithNumbers
 from arm_engines.task import Task, gymnasium_task
 from arm_engines.vector import Copies
@@ -249,14 +249,19 @@ def find_task(
     sticky_actions: float | None = None,
     flicker: float = 0.0,
     task_version: int | None = None,
+    make: Callable[..., gym.Env] | None = None,
 ) -> Task:
-    """The task for one of our ids, an ALE game, a ViZDoom .cfg or a Gymnasium id. The options are as the flags."""
-    name, kwargs = task_name(env_id), dict(env_kwargs or {})
+    """The task for one of our ids, an ALE game, a ViZDoom .cfg or a Gymnasium id. The options are as the flags.
+
+    If a function is to `make` the environment, the id is only its name.
+    """
+    name, kwargs = f"{env_id.removesuffix('()')}()" if make else task_name(env_id), dict(env_kwargs or {})
     task = known_task(name)
     if name.lower().endswith(".cfg"):
         task = Task(name, "doom", functools.partial(make_scenario, Path(name)))
     if task is None:
-        return replace(gymnasium_task(name, kwargs, observations), hidden_share=occlusion, flicker=flicker)
+        spec = EnvSpec("make_env", make) if make else spec_of(name)
+        return replace(gymnasium_task(name, spec, kwargs, observations), hidden_share=occlusion, flicker=flicker)
     if task_version == 1:
         task = first_version(task)
     if task.family == "atari":
@@ -359,30 +364,16 @@ class VectorEnv(Copies):
 
 
 def evaluate(
-    policy: Player,
-    env_id: str | Task,
-    episodes: int,
-    seed: int,
-    frame_history: int,
-    frame_size: int,
-    start: int = 0,
-    video_dir: Path | None = None,
-    max_steps: int = 27_000,
-    crop: bool = False,
-) -> dict[str, list[float]]:
-    """The game's own scores and lengths over whole games of `policy(observation, episode has just begun)`.
+    player: Player, task: Task, episodes: int, seed: int, frame_history: int, start: int = 0, copies: int = 1,
+    cores: int = 1, video_dir: Path | None = None, greedy: bool = False, max_steps: int = 0, **frames: Any,
+) -> dict[str, list[Any]]:  # fmt: skip
+    """The game's own score and length of whole games, and whether each was cut. Only `seed` decides which they are.
 
     A curriculum is played at the level that it has after `start` steps. The first three games are filmed into
-    `video_dir`. A game without a time limit of its own is cut after `max_steps`.
+    `video_dir`. A game is cut after `max_steps`, or by default after 27,000 if the task has no time limit.
     """
-    result: dict[str, list[float]] = {"eval_returns": [], "eval_lengths": []}
-    clock = Clock()
-    with make_env(env_id, frame_history, frame_size, "rgb_array" if video_dir else None, clock, crop) as env:
-        for game, game_seed in enumerate(np.random.SeedSequence([seed, start, 1]).generate_state(episodes).tolist()):
-            clock.steps = start
-            path = video_dir / f"step-{start}-episode-{game}.mp4" if video_dir and game < 3 else None
-            with Film(path, env, frame_history) if path else contextlib.nullcontext() as film:
-                score, length = play_game(env, policy, game_seed, max_steps, film)
-            result["eval_returns"].append(score)
-            result["eval_lengths"].append(length)
-    return result
+    seeds = np.random.SeedSequence([seed, 0, 1]).generate_state(episodes).tolist()
+    films = [video_dir / f"step-{start}-episode-{game}.mp4" for game in range(min(3, episodes))] if video_dir else []
+    make = functools.partial(make_env, task, frame_history, clock=Clock(start, pace=0), **frames)
+    copies_of = functools.partial(Copies, groups=count_groups(task, cores), in_threads=task.name.startswith("Malmo"))
+    return play_games(player, make, copies_of, min(copies, episodes), seeds, films, frame_history, greedy, max_steps)

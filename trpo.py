@@ -218,6 +218,9 @@ class Agent(nn.Module):
         """log π [batch, actions]."""
         return self.logits(obs).log_softmax(1)
 
+    def outputs(self, obs: Obs) -> harness.Outputs:
+        return {"probabilities": self.policy(obs).exp(), "values": self.v(obs).squeeze(1)}
+
 
 # ---------------------------------------------------------------- TRPO
 
@@ -294,23 +297,23 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) 
     return metrics | {"losses/value_loss": torch.stack(losses).mean()}
 
 
-def train(args: Args) -> dict[str, Any]:
+def train(args: Args, make_env: harness.MakeEnv = None, callback: harness.Callback = None) -> dict[str, Any]:
     """Trains and evaluates an agent. Returns what `result.json` holds."""
-    with Run(args) as run:
+    with Run(args, make_env, callback) as run:
         args = run.args
         run.keep(args.batch_size, "--batch-size")
         agent = Agent(run.envs.shape, run.envs.num_actions, args).to(args.device)
         optimizer = torch.optim.Adam(agent.parameters(), args.learning_rate, fused=True)
         run.start(agent, optimizer)
-        while run.global_step < args.last_step:
+        while run.goes_on:
             run.end_iteration(fit(agent, optimizer, collect(agent, run), run))
-        return run.finish(lambda obs, first: sample(agent.policy(obs).exp()))
+        return run.finish(agent.outputs)
 
 
 def load(run_dir: str, best: bool = False) -> harness.Policy:
     """A run's last policy, or its `best` by recent training return."""
     trained = harness.Trained(Args, Agent, run_dir, best)
-    return harness.Policy(trained, lambda obs, first: sample(trained.agent.policy(obs).exp()))
+    return harness.Policy(trained, trained.agent.outputs)
 
 
 if __name__ == "__main__":

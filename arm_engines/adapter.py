@@ -14,9 +14,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import RecordConstructorArgs
 
 from arm_engines.atari import atari_games
+from arm_engines.credentials import scrubbed
 from arm_engines.doom import watched
 from arm_engines.errors import Error, NotFinite
 from arm_engines.observations import Part, Parts, leaves, name_of, pick
@@ -26,11 +28,11 @@ REGISTERED_BY = {"babyai": "minigrid", "vizdoom": "vizdoom.gymnasium_wrapper"}  
 LARGEST = float(np.finfo(np.float32).max)
 
 
-def make_gymnasium(env_id: str, render_mode: str | None, kwargs: Mapping[str, Any], parts: Sequence[Part]) -> gym.Env:
+def make_gymnasium(spec: EnvSpec, render_mode: str | None, kwargs: Mapping[str, Any], parts: Sequence[Part]) -> gym.Env:
     """Any environment, with actions from 0 and observations as uint8 images or as flat float32 vectors."""
-    env = make_bare(env_id, render_mode, kwargs)
+    env = make_bare(spec, render_mode, kwargs)
     try:
-        return Parts(numbered_actions(Finite(env), env_id), parts)
+        return Parts(numbered_actions(Finite(env), spec.id), parts)
     except Error:
         env.close()
         raise
@@ -39,17 +41,26 @@ def make_gymnasium(env_id: str, render_mode: str | None, kwargs: Mapping[str, An
 # ---------------------------------------------------------------- ids
 
 
-def make_bare(env_id: str, render_mode: str | None, kwargs: Mapping[str, Any]) -> gym.Env:
+def make_bare(spec: EnvSpec, render_mode: str | None, kwargs: Mapping[str, Any]) -> gym.Env:
     arguments: dict[str, Any] = dict(kwargs) | ({"render_mode": render_mode} if render_mode else {})
     try:
-        return watched(gym.make(env_id, **arguments))
+        return watched(gym.make(spec, **arguments))
     except (gym.error.Error, ImportError, ValueError, TypeError) as error:
         hint = "; --env-kwargs gives it its arguments" if isinstance(error, TypeError) else ""
-        raise Error(f"cannot make the environment {env_id!r}: {error}{hint}") from error
+        raise Error(f"cannot make the environment {spec.id!r}: {scrubbed(str(error), kwargs)}{hint}") from error
+
+
+def spec_of(env_id: str) -> EnvSpec:
+    """Gymnasium takes an id without a version for its latest."""
+    name = env_id.rpartition(":")[2]
+    versions = [spec for known, spec in gym.registry.items() if known.rpartition("-v")[0] == name]
+    return gym.registry.get(name) or max(versions, key=lambda spec: spec.version or 0)
 
 
 def check_id(env_id: str, our_ids: Collection[str]) -> None:
     """Imports the module of a `module:Id`, and refuses an id that nothing has registered."""
+    if env_id.endswith("()"):
+        raise Error(f"this run's environment came from the function {env_id}; from Python, pass it as make_env again")
     module, _, name = env_id.rpartition(":")
     if module.split(".")[0] == "envs" and os.path.isdir("envs"):
         raise Error(
@@ -71,7 +82,6 @@ def check_id(env_id: str, our_ids: Collection[str]) -> None:
 
 
 def is_registered(name: str) -> bool:
-    """Gymnasium takes an id without a version for its latest."""
     return name in gym.registry or any(known.rpartition("-v")[0] == name for known in gym.registry)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
+from arm_engines.credentials import hidden
 from arm_engines.errors import Error
 from arm_engines.wrappers import ResetResult, StepResult
 
@@ -58,7 +59,7 @@ def make_atari(game: str, render_mode: Any, **kwargs: Any) -> gym.Env:
     try:
         env = ale_py.AtariEnv(game, render_mode=render_mode, **SETTINGS | kwargs)
     except (TypeError, RuntimeError, gym.error.Error) as error:
-        raise Error(f"cannot make the Atari game {game} with {kwargs}: {error}") from error
+        raise Error(f"cannot make the Atari game {game} with {hidden(kwargs)}: {error}") from error
     env.metadata = env.metadata | {"render_fps": 15}
     return env
 

@@ -143,6 +143,13 @@ class Doom(gym.Env):
             self.failures.record(failure)
             return self.frame.copy(), 0.0, False, True, {}  # the player did not die: the episode is only cut short
 
+    def get_action_meanings(self) -> list[str]:
+        held = (
+            [(button.name, x) for button, x in zip(self.buttons, values, strict=True) if x] for values in self.actions
+        )
+        names = (", ".join(name if x == 1 else f"{name} {x:+g}" for name, x in pairs) or "NOOP" for pairs in held)
+        return [name.replace("_DELTA", "").replace("_", " ") for name in names]
+
     def begin_episode(self) -> None:
         self.game.set_seed(int(self.np_random.integers(2**31)))
         self.game.new_episode()

@@ -1,57 +1,82 @@
-"""Plays whole games with a policy, and films them."""
+"""Plays whole games with a policy, several at a time."""
 
 import contextlib
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import cv2
 import gymnasium as gym
-import imageio.v2 as imageio
 import numpy as np
 
-from arm_engines.wrappers import Observation
+from arm_engines.film import Film
+from arm_engines.vector import Copies
+from arm_engines.wrappers import Observation, ResetResult, StepResult, by_part
 
-Player = Callable[[Observation, bool], int]
-"""From an observation, and whether its episode has just begun, to an action."""
-
-
-def video_frame(screen: Any, observation: Observation, frame_history: int) -> np.ndarray:
-    """What happened and, for a pixel task, the newest frame that the agent saw beside it."""
-    panels = [cv2.resize(screen, (round(screen.shape[1] * 21 / screen.shape[0]) * 16, 336))]
-    frames = observation["image"] if isinstance(observation, dict) else observation
-    if frames.ndim == 3:
-        newest = np.split(frames, frame_history, axis=-1)[-1]
-        newest = newest[..., -3:] if newest.shape[2] % 3 == 0 else newest[..., -1:]  # it may have come as a stack
-        rgb = np.broadcast_to(newest, (*newest.shape[:2], 3)).copy()
-        panels.append(cv2.resize(rgb, (336, 336), interpolation=cv2.INTER_NEAREST))
-    return np.hstack(panels)
+Player = Callable[[Observation, np.ndarray], Mapping[str, np.ndarray]]
+"""From observations [games, ...], and which of their episodes have just begun, to "probabilities" and any more."""
+NAMES = "eval_returns", "eval_lengths", "eval_cut"
+MAX_STEPS = 27_000  # for a task without a time limit, as long as Atari's
 
 
-class Film(contextlib.ExitStack):
-    """An MP4 of one game."""
+class Games(gym.Wrapper):
+    """Plays the game of each of `seeds` in turn, over all its lives, and then stands still. The first are `filmed`."""
 
-    def __init__(self, path: Path, env: gym.Env, frame_history: int) -> None:
-        super().__init__()
-        self.env, self.frame_history = env, frame_history
-        path.parent.mkdir(parents=True, exist_ok=True)
-        fps = env.metadata.get("render_fps", 30)
-        self.writer: Any = self.enter_context(imageio.get_writer(path.absolute(), fps=fps))
+    def __init__(self, make: Callable[..., gym.Env], seeds: Sequence[int], filmed: int, max_steps: int) -> None:
+        super().__init__(make(render_mode="rgb_array" if filmed else None))
+        has_limit = any(map(self.env.has_wrapper_attr, ("_max_episode_steps", "ale")))
+        self.seeds, self.filmed, self.max_steps = seeds, filmed, max_steps or (0 if has_limit else MAX_STEPS)
+        self.played, self.steps = 0, 0
 
-    def add(self, observation: Observation) -> None:
-        self.writer.append_data(video_frame(self.env.render(), observation, self.frame_history))
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> ResetResult:
+        if self.played < len(self.seeds):
+            self.first_frame = self.env.reset(seed=None if self.steps else self.seeds[self.played])[0]
+        return self.first_frame, {}
+
+    def step(self, action: Any) -> StepResult:
+        if self.played == len(self.seeds):
+            return self.first_frame, 0.0, False, False, {}
+        report: dict[str, Any] = {"screen": np.array(self.env.render())} if self.played < self.filmed else {}
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        self.steps += 1
+        if "game" in info or self.steps == self.max_steps:
+            score, length = map(self.env.get_wrapper_attr, ("game_score", "game_length"))
+            report["game"] = score, length, "game" not in info
+            self.played, self.steps, truncated = self.played + 1, 0, True
+        return observation, reward, terminated, truncated, report
 
 
-def play_game(env: gym.Env, policy: Player, seed: int, max_steps: int, film: Film | None = None) -> tuple[float, int]:
-    """The score and the length of one whole game, over all its lives, or of its first `max_steps`."""
-    observation, info = env.reset(seed=seed)
-    first = True
-    for _ in range(max_steps):
-        if film:
-            film.add(observation)
-        observation, _, terminated, truncated, info = env.step(policy(observation, first))
-        if "game" in info:
-            break
-        if first := terminated or truncated:  # only a life was lost
-            observation, _ = env.reset()
-    return env.get_wrapper_attr("game_score"), env.get_wrapper_attr("game_length")
+def choose(probabilities: np.ndarray, generator: np.random.Generator, greedy: bool) -> int:
+    weights = probabilities == probabilities.max() if greedy else probabilities
+    return int((weights / generator.exponential(size=len(weights))).argmax())
+
+
+def play_games(
+    player: Player, make: Callable[..., gym.Env], copies_of: Callable[..., Copies], count: int, seeds: Sequence[int],
+    films: Sequence[Path], history: int, greedy: bool, max_steps: int,
+) -> dict[str, list[Any]]:  # fmt: skip
+    """A game for each seed, in `count` copies. The seed also decides the draws, so a game is the same in any copy."""
+    if not seeds:
+        return {name: [] for name in NAMES}
+    makers = [functools.partial(Games, make, seeds[k::count], len(films[k::count]), max_steps) for k in range(count)]
+    generators, games = [np.random.default_rng([seed, 2]) for seed in seeds], {}
+    with contextlib.ExitStack() as stack:
+        copies = stack.enter_context(contextlib.closing(copies_of(makers, seeds[:count])))
+        reels = [stack.enter_context(Film(path, copies.own.envs[0], history)) for path in films]
+        playing, first, frames = dict(enumerate(range(count))), np.ones(count, bool), copies.reset()
+        while playing:
+            seen, actions = by_part(np.copy, frames), [0] * count
+            outputs = player(seen, first)
+            for copy, game in playing.items():
+                actions[copy] = choose(outputs["probabilities"][copy], generators[game], greedy)
+            step = copies.step(actions)
+            for copy, game in list(playing.items()):
+                if game < len(reels):
+                    own = functools.partial(by_part, operator.itemgetter(copy))
+                    reels[game].add(step.infos[copy]["screen"], own(seen), own(outputs), actions[copy])
+                if "game" in step.infos[copy]:
+                    games[game], playing[copy] = step.infos[copy]["game"], game + count
+            playing = {copy: game for copy, game in playing.items() if game < len(seeds)}
+            first, frames = step.terminated | step.truncated, step.frames
+    return {name: [games[game][k] for game in range(len(seeds))] for k, name in enumerate(NAMES)}

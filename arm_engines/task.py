@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 
 from arm_engines.adapter import make_bare, make_gymnasium
 from arm_engines.errors import Error
@@ -30,6 +31,8 @@ class Task:
     """The chance that a frame is blank."""
     parts: tuple[Part, ...] = ()
     """How someone else's observations are read."""
+    spec: EnvSpec | None = None
+    """How someone else's environment is made."""
     blank: int = 0
     """The gray level of a blank frame."""
     preset: str = "fast"
@@ -60,12 +63,12 @@ class Task:
         return replace(self, make=functools.partial(self.make, **kwargs)) if kwargs else self
 
 
-def gymnasium_task(env_id: str, kwargs: Mapping[str, Any], observations: str) -> Task:
+def gymnasium_task(name: str, spec: EnvSpec, kwargs: Mapping[str, Any], observations: str) -> Task:
     """Someone else's environment, which is made once to see what it is."""
-    with make_bare(env_id, None, kwargs) as env:
+    with make_bare(spec, None, kwargs) as env:
         parts = read_space(env, observations)
-    make = functools.partial(make_gymnasium, env_id, kwargs=kwargs, parts=parts)
+    make = functools.partial(make_gymnasium, spec, kwargs=kwargs, parts=parts)
     if not any(part.kind == "image" for part in parts):
-        return Task(env_id, "vector", make, frame_history=1, parts=parts)
+        return Task(name, "vector", make, frame_history=1, parts=parts, spec=spec)
     stacked = observations != "plain" and any(part.stacked for part in parts)
-    return Task(env_id, "atari", make, frame_history=1 if stacked else 4, parts=parts)
+    return Task(name, "atari", make, frame_history=1 if stacked else 4, parts=parts, spec=spec)

@@ -23,7 +23,7 @@ from arm_engines.machine import helper_command, signals_blocked
 from arm_engines.wrappers import Observation, boxes_of, by_part
 
 Maker = Callable[[], gym.Env]
-REPORTED = "game", "level", "is_success"  # the rest of an `info` stays with its environment
+REPORTED = "game", "level", "is_success", "screen"  # the rest of an `info` stays with its environment
 SECONDS_TO_CLOSE = 5
 
 

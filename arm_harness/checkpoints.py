@@ -2,6 +2,8 @@
 
 import io
 import math
+import sys
+import zipfile
 from collections import deque
 from pathlib import Path
 from typing import Any
@@ -21,19 +23,33 @@ def load(run_dir: str, algorithm: str) -> dict[str, Any]:
     return read(run_dir_of(run_dir) / "checkpoint.pt", algorithm)
 
 
-def read(path: Path, algorithm: str, verb: str = "resume") -> dict[str, Any]:
+def unmigrated(path: Path, verb: str) -> dict[str, Any]:
     if not path.is_file():
         raise envs.Error(f"cannot {verb}: there is no {path}")
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        checkpoint = torch.load(verified(path), map_location="cpu", weights_only=True)
         format_version = int(checkpoint["format_version"])
     except Exception as error:  # a damaged file can fail in many ways
         raise envs.Error(f"cannot {verb}: {path} is cut off, damaged or not a checkpoint of ours") from error
     if format_version > FORMAT_VERSION:
         raise envs.Error(f"cannot {verb}: {path} has the newer format {format_version}; update this project")
+    return checkpoint
+
+
+def verified(path: Path) -> io.BytesIO:
+    """PyTorch writes a zip file with checksums, but reads it without them. This copy has passed them."""
+    with zipfile.ZipFile(path) as original, zipfile.ZipFile(buffer := io.BytesIO(), "w") as copy:
+        for name in original.namelist():
+            copy.writestr(name, original.read(name))
+    buffer.seek(0)
+    return buffer
+
+
+def read(path: Path, algorithm: str, verb: str = "resume") -> dict[str, Any]:
+    checkpoint = unmigrated(path, verb)
     if checkpoint.get("algorithm") != algorithm:
         raise envs.Error(f"cannot {verb}: {path} was written by {checkpoint.get('algorithm')}, not {algorithm}")
-    return migrate(checkpoint)
+    return migrate(checkpoint, may_import=verb == "resume")
 
 
 def save(path: Path, checkpoint: dict[str, Any]) -> None:
@@ -60,13 +76,17 @@ class Best:
     Until there are so many, the last weights count as the best. A curriculum's later level beats an earlier one.
     """
 
-    def __init__(self, path: Path, agent: nn.Module, algorithm: str, step: int) -> None:
+    def __init__(self, path: Path, agent: nn.Module, step: int) -> None:
         self.path, self.agent = path, agent
-        self.rank = read(path, algorithm)["rank"] if path.exists() else (0.0, -math.inf)
         self.recent, self.level = deque[float](maxlen=GAMES), 0.0
         self.games: list[float] = []
         self.acting = self.snapshot(step)
-        self.unsaved = {} if path.exists() else self.acting
+        self.rank, self.unsaved = (0.0, -math.inf), self.acting
+        if path.exists():
+            try:
+                self.rank, self.unsaved = unmigrated(path, "read the best weights")["rank"], {}
+            except envs.Error as error:
+                print(f"note: {error}; the best from here on will take their place", file=sys.stderr)
 
     def snapshot(self, step: int) -> dict[str, Any]:
         return {"agent": {name: x.clone() for name, x in self.agent.state_dict().items()}, "global_step": step}

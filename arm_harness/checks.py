@@ -8,6 +8,7 @@ from typing import Any
 import envs
 from arm_engines.atari import make_atari
 from arm_engines.machine import require_bytes
+from arm_engines.wrappers import MOST_ACTIONS
 from arm_harness.device import require_memory
 from arm_harness.frames import Shape, main_part
 from arm_harness.settings import Only, Settings, annotations, flag
@@ -39,12 +40,15 @@ def check_flags(args: Any, task: envs.Task) -> None:
     require_bytes(args.num_envs * (ENGINE_BYTES.get(task.family, 0) + frames), "--num-envs")
 
 
-def check_fit(args: Any, whole: Shape) -> None:
+def check_fit(args: Any, whole: Shape, num_actions: int) -> None:
     """Sizes that are each within their limit can still be too much together. These estimates are on the low side."""
     shape = main_part(whole)
     width = shape[0] + args.hidden_size if len(shape) == 1 else 8 * (args.frame_size // args.first_stride) ** 2
     flags = "--hidden-size" + " with this --frame-size" * (len(shape) > 1)
     require_memory(args.device, 16 * width * args.hidden_size, flags)
+    rows = args.hidden_size + min(getattr(args, "batch_size", args.num_envs), args.total_timesteps)
+    if num_actions > MOST_ACTIONS:
+        require_memory(args.device, 16 * rows * num_actions, f"an action space of {num_actions:,}")
     # The first of these flags that a script has says how many observations go through its network at once.
     for name in [name for name in ("minibatch_size", "batch_size", "num_steps") if hasattr(args, name)][:1]:
         count = min(args.num_steps * args.num_envs, args.total_timesteps) if name == "num_steps" else vars(args)[name]

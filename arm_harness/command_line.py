@@ -2,7 +2,8 @@
 
 import gc
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import fields, make_dataclass, replace
 from typing import Annotated, Any, TypeVar
 
@@ -10,10 +11,11 @@ import tyro
 
 import envs
 from arm_harness import checkpoints
-from arm_harness.settings import CommonArgs, choose_values, flag
+from arm_harness.settings import CommonArgs, annotations, choose_values, flag
 
 A = TypeVar("A", bound=CommonArgs)
 HELP = {"-h", "--help"}
+TRUTH = {"true": True, "1": True, "false": False, "0": False}
 REGISTRY = tyro.constructors.ConstructorRegistry()
 INSTEAD = {
     "cuda": "use --device cuda or --device cpu",
@@ -46,18 +48,39 @@ def integers(info: tyro.constructors.PrimitiveTypeInfo) -> tyro.constructors.Pri
 
 
 def run_command_line(args_type: type[A], train: Callable[[A], Any], description: str | None) -> None:
-    """Trains with the flags of this process. A mistake is one line, without a traceback."""
+    """Trains with the flags of this process."""
     gc.freeze()  # what has been imported is here to stay, and the collector need not walk it again and again
-    try:
+    with one_line_errors():
         train(parse(args_type, sys.argv[1:], f"{description}\n{envs.IDS_HELP}"))
+
+
+@contextmanager
+def one_line_errors() -> Iterator[None]:
+    try:
+        yield
     except envs.Error as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         sys.exit(130)
 
 
+def with_switches(args_type: type[A], words: Sequence[str]) -> list[str]:
+    """Reads --anneal_lr=False and --anneal-lr false, as W&B's sweeps and CleanRL's users write them."""
+    switches = {flag(field.name) for field in fields(args_type) if annotations(field)[0] is bool}
+    read = list[str]()
+    for word in words:
+        if read and read[-1].replace("_", "-") in switches and word.lower() in TRUTH:
+            word = f"{read.pop()}={word}"
+        name, _, value = word.replace("_", "-").partition("=")
+        if name in switches and value.lower() in TRUTH:
+            word = name if TRUTH[value.lower()] else f"--no-{name[2:]}"
+        read.append(word)
+    return read
+
+
 def parse(args_type: type[A], words: Sequence[str], description: str = "") -> A:
     """`Args` with the flags that were typed. The rest are left for `settings.complete`."""
+    words = with_switches(args_type, words)
     names = {word[2:].partition("=")[0].replace("-", "_") for word in words if word.startswith("--")}
     known = {field.name for field in fields(args_type)}
     for name in {name.removeprefix("no_") for name in names} & INSTEAD.keys() - known:
@@ -70,10 +93,7 @@ def parse(args_type: type[A], words: Sequence[str], description: str = "") -> A:
     placeholders = args_type(preset="paper", frame_history=1, sticky_actions=0.0, task_version=1)
     some_preset = next(iter(args_type.script.presets["paper"].values()))
     values = parse_in_groups(args_type, replace(placeholders, **some_preset), words, description)
-    typed = {name: value for name, value in values.items() if name in names or f"no_{name}" in names}
-    args = args_type(**typed)
-    args.typed = frozenset(typed)
-    return args
+    return args_type(**{name: value for name, value in values.items() if name in names or f"no_{name}" in names})
 
 
 def parse_in_groups(args_type: type[A], defaults: A, words: Sequence[str], description: str) -> dict[str, Any]:

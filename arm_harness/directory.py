@@ -1,22 +1,18 @@
-"""The run directory: its name, its lock, its `config.json`, and how files are written into it."""
+"""The run directory: its name, its lock, and how files are written into it."""
 
+import json
 import os
 import re
-import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
 from datetime import datetime
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import filelock
 
 import envs
 from arm_harness.settings import CommonArgs
-
-PACKAGES = "torch", "numpy", "gymnasium", "ale-py", "vizdoom"
 
 
 def run_dir_of(text: str) -> Path:
@@ -74,12 +70,20 @@ def locked(path: Path) -> Iterator[None]:
         yield
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    """Replaces `path` by a whole new file or not at all."""
-    partial = path.with_suffix(".partial")
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        return json.loads(path.read_text("utf-8")) if path.exists() else {}
+    except (OSError, ValueError) as error:
+        raise envs.Error(f"cannot read {path}: {error}") from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file to write, which then replaces `path` as a whole or not at all."""
+    partial = path.with_name("writing.partial")
     try:
         with partial.open("wb") as file:
-            file.write(data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -89,25 +93,6 @@ def write_atomically(path: Path, data: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
-def git(folder: Path, *words: str) -> str:
-    command = ["git", "--no-optional-locks", "--literal-pathspecs", *words]
-    return subprocess.check_output(command, cwd=folder, stderr=subprocess.DEVNULL, timeout=5).decode(errors="replace")
-
-
-def commit_of(script: Path) -> str | None:
-    """The commit of the repository that tracks `script`, if any. It ends in -dirty if a tracked file was changed."""
-    try:
-        git(script.parent, "ls-files", "--error-unmatch", "--", script.name)
-        changed = git(script.parent, "status", "--porcelain", "--untracked-files=no")
-        return git(script.parent, "rev-parse", "--short", "HEAD").strip() + "-dirty" * bool(changed)
-    except (OSError, subprocess.SubprocessError):
-        return None
-
-
-def config_of(args: CommonArgs, path: Path) -> dict[str, Any]:
-    """The settings of a run, and which code it had."""
-    code = {
-        "versions": {name: version(name) for name in PACKAGES},
-        "commit": commit_of(Path(args.script.file).absolute()),
-    }
-    return asdict(args) | {"run_dir": str(path)} | code
+def write_atomically(path: Path, data: bytes) -> None:
+    with replacing(path) as file:
+        file.write(data)

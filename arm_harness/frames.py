@@ -2,11 +2,14 @@
 
 import math
 from collections import deque
+from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import register_pytree_node
 
 import envs
 from arm_engines.vector import Step
@@ -24,6 +27,23 @@ SPARE = 1 / 32  # of the ring, for the last frames of truncated episodes; it gro
 def main_part(whole: Any) -> Any:
     """Of observations or their shape: the image if there are parts, or else the whole."""
     return whole["image"] if isinstance(whole, dict) else whole
+
+
+class Batch(SimpleNamespace):
+    """Transitions: obs, actions, rewards, next_obs, terminated, truncated, and whatever a script keeps with them.
+
+    Each is a tensor [envs, ...] from `Run.step`, or [time, envs, ...] from `of`. `run.frames[obs]` reads observations.
+    After a truncation `next_obs` is the episode's true last one; after a termination, the next episode's first.
+    """
+
+    @classmethod
+    def of(cls, steps: list["Batch"]) -> "Batch":
+        return cls(**{name: torch.stack([vars(step)[name] for step in steps]) for name in vars(steps[0])})
+
+
+register_pytree_node(  # so that a captured function can take a batch
+    Batch, lambda batch: ([vars(batch)], None), lambda parts, _: Batch(**next(iter(parts)))
+)
 
 
 class Frames:
@@ -50,6 +70,8 @@ class Frames:
 
     def begin(self, frames: Observation) -> None:
         """Writes each environment's first frame."""
+        if not self.starts:  # or else they count as a part of the restored last step, so as to push out no other
+            self.starts.append(self.count)
         self.write(frames, np.repeat(self.count + np.arange(self.num_envs)[:, None], self.history, 1))
 
     def add(self, step: Step) -> Tensor:
@@ -62,6 +84,10 @@ class Frames:
         stacks[ended] = numbers[ended, None]  # an episode starts with its first frame repeated
         numbers[cut] = last_stacks[:, -1] = self.count + self.num_envs + np.arange(len(cut))
         frames = by_part(lambda x, last: np.concatenate([x, last[cut]]), step.frames, step.last_frames)
+        self.starts.append(self.count)
+        while len(self.starts) > self.rows + self.history:
+            self.starts.popleft()
+            self.oldest.fill_(self.starts[self.history - 1])  # the writes before it only complete its stacks
         self.write(frames, np.concatenate([stacks, last_stacks]))
         return torch.from_numpy(numbers).to(self.device)
 
@@ -84,10 +110,6 @@ class Frames:
         return by_part(stacked, self.rings)
 
     def write(self, frames: Observation, stacks: np.ndarray) -> None:
-        self.starts.append(self.count)
-        if len(self.starts) > self.rows + self.history:
-            self.starts.popleft()
-            self.oldest.fill_(self.starts[self.history - 1])  # the writes before it only complete its stacks
         if (needed := self.count + len(stacks) - self.starts[0]) > len(self.stacks):
             self.grow(needed + needed // 4)
         numbers = torch.arange(self.count, self.count + len(stacks), device=self.device)
@@ -103,9 +125,9 @@ class Frames:
     def grow(self, size: int) -> None:
         if size <= len(self.stacks):
             return
-        rings = self.rings.values() if isinstance(self.rings, dict) else [self.rings]
-        frame_bytes = sum(math.prod(ring.shape[1:]) * ring.itemsize for ring in rings)
-        require_memory(self.device, size * (frame_bytes + 8 * self.history), self.flag)
+        require_memory(
+            self.device, size * sum(math.prod(x.shape[1:]) * x.itemsize for x in self.stores.values()), self.flag
+        )
         held = torch.arange(self.starts[0] if self.starts else 0, self.count, device=self.device)
 
         def moved(old: Tensor) -> Tensor:
@@ -115,3 +137,25 @@ class Frames:
             return new
 
         self.rings, self.stacks = by_part(moved, self.rings), moved(self.stacks)
+
+    @property
+    def stores(self) -> dict[str, Tensor]:
+        return {"stacks": self.stacks} | (self.rings if isinstance(self.rings, dict) else {"frames": self.rings})
+
+    def contents(self) -> dict[str, Tensor]:
+        """What `restore` takes: pieces of each store, named with their first numbers. Nothing is copied."""
+        pieces, first, size = {"starts": torch.tensor([*self.starts, self.count])}, self.starts[0], len(self.stacks)
+        while first < self.count:
+            length = min(4096, size - first % size, self.count - first)
+            pieces |= {f"{name} {first}": x.narrow(0, first % size, length) for name, x in self.stores.items()}
+            first += length
+        return pieces
+
+    def restore(self, pieces: Mapping[str, np.ndarray]) -> None:
+        *starts, count = pieces["starts"].tolist()
+        self.grow(count - starts[0])
+        self.starts, self.count = deque(starts), count
+        for key in pieces:
+            if (name := key.partition(" ")[0]) in self.stores:
+                piece = torch.from_numpy(pieces[key]).to(self.device)
+                self.stores[name][(int(key.partition(" ")[2]) + torch.arange(len(piece))) % len(self.stacks)] = piece

@@ -1,6 +1,7 @@
 """Brings a checkpoint of any earlier format to today's, as it is read. No script knows of those formats."""
 
 import math
+import sys
 from typing import Any
 
 import torch
@@ -29,13 +30,14 @@ LSTM_NAMES = {
 }
 
 
-def migrate(checkpoint: dict[str, Any]) -> dict[str, Any]:
+def migrate(checkpoint: dict[str, Any], may_import: bool) -> dict[str, Any]:
     """Its `notes` then say how a resumed run will differ from its beginning."""
     args = checkpoint["args"] = BEFORE_THE_FLAG | checkpoint["args"]
     if checkpoint["format_version"] == FORMAT_VERSION:
         return checkpoint
     is_arm, is_ppo = "regret_head" in args, "clip_coef" in args  # a copy of a script has a name of its own
-    rebuild_networks(checkpoint)
+    checkpoint.setdefault("spaces", spaces_of(checkpoint["agent"], args["frame_size"]))
+    rebuild_networks(checkpoint, unpack_numbers(checkpoint, may_import))
     if is_arm:
         choose_update(checkpoint)
     if is_ppo and checkpoint["format_version"] < 4:
@@ -45,6 +47,14 @@ def migrate(checkpoint: dict[str, Any]) -> dict[str, Any]:
         unit = 1 / args["reward_scale"]
         checkpoint["reward_sums"] = [1, 0, 0, unit, unit**2]  # of one such reward, and nothing is ever added
     return checkpoint
+
+
+def spaces_of(weights: dict[str, Tensor], side: int) -> tuple[tuple[int, ...], int]:
+    """Formats 1 and 2 do not hold the shape of an observation or the number of actions."""
+    first = next(x for name, x in weights.items() if name.endswith("encoder.0.weight"))
+    hidden = "encoder", "dense", "recurrence"
+    outputs = [len(x) for name, x in weights.items() if name.endswith("bias") and not any(y in name for y in hidden)]
+    return (side, side, first.shape[1]) if first.ndim == 4 else (first.shape[1],), max(outputs)
 
 
 def choose_update(checkpoint: dict[str, Any]) -> None:
@@ -66,12 +76,10 @@ def choose_update(checkpoint: dict[str, Any]) -> None:
         checkpoint["notes"] = [f"this run's update is gone, so it goes on with the nearest: --update {args['update']}"]
 
 
-def rebuild_networks(checkpoint: dict[str, Any]) -> None:
+def rebuild_networks(checkpoint: dict[str, Any], numbers: Tensor) -> None:
     """Renames the weights and reorders their inputs, and the optimizer's running averages with them."""
-    old, numbers = checkpoint["agent"], unpack_numbers(checkpoint)
-    distinct = {
-        x.data_ptr(): name for name, x in old.items() if name.endswith(("weight", "bias"))
-    }  # a trunk may be shared
+    old = checkpoint["agent"]  # in which a trunk may be shared
+    distinct = {x.data_ptr(): name for name, x in old.items() if name.endswith(("weight", "bias"))}
     parameters, saved_states = list(distinct.values()), checkpoint.get("optimizer", {}).get("state", {})
     states = [saved_states.get(index, {}) for index in range(len(parameters))]
 
@@ -97,11 +105,15 @@ def rebuild_networks(checkpoint: dict[str, Any]) -> None:
     checkpoint["optimizer"] = {"state": {index: state for index, state in enumerate(states) if state}}
 
 
-def unpack_numbers(checkpoint: dict[str, Any]) -> Tensor:
+def unpack_numbers(checkpoint: dict[str, Any], may_import: bool) -> Tensor:
     """Numbers that came with an image lay in rows below it, padded to fill each channel. Returns their places there."""
-    args, (shape, num_actions) = checkpoint["args"], checkpoint.get("spaces", ((), 0))
+    args, (shape, num_actions) = checkpoint["args"], checkpoint["spaces"]
     if len(shape) < 3 or shape[0] == shape[1]:
         return torch.arange(0)
+    if not may_import and (module := args["env_id"].rpartition(":")[0]) and module not in sys.modules:
+        raise envs.Error(
+            f"cannot load: only its environment knows how many numbers this run sees; import {module} first"
+        )
     (rows, side, channels), history = shape, args["frame_history"]
     count = envs.find_task(args["env_id"], args["env_kwargs"], args["observations"]).numbers
     checkpoint["spaces"] = {"image": (side, side, channels), "numbers": (history * count,)}, num_actions

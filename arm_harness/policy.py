@@ -1,9 +1,10 @@
-"""A trained policy: its games after training, their films, and loading it outside any run."""
+"""A trained policy: its games after training, and loading it outside any run."""
 
 import os
 import sys
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,25 +16,57 @@ from torch import Tensor
 
 import envs
 from arm_engines.wrappers import Observation, by_part
-from arm_harness import checkpoints, directory
+from arm_harness import checkpoints, directory, settings
+from arm_harness.device import one_thread
 from arm_harness.frames import Obs
-from arm_harness.settings import CommonArgs, Settings, complete
+from arm_harness.settings import CommonArgs, Settings
 
-Act = Callable[[Obs, bool], Tensor]
-"""From one observation [1, ...], and whether its episode has just begun, to an action [1]."""
-
-
-def play(act: Act, device: str, observation: Observation, first: bool) -> int:
-    arrays = by_part(lambda x: np.array([x], np.float32 if x.ndim == 1 else np.uint8), observation)
-    return int(act(by_part(lambda x: torch.from_numpy(x).to(device), arrays), first))
+Outputs = dict[str, Tensor]
+"""The "probabilities" [batch, actions], and whatever else a script shows of its agent, each [batch, ...]."""
+Player = Callable[..., Outputs]
+"""From observations to `Outputs`. If those have a "memory", the episode's next call gets it as a second argument."""
 
 
-def try_filming(settings: Settings) -> None:
+@torch.no_grad()
+def outputs_of(player: Player, device: str, observations: Observation, memory: Tensor | None) -> Outputs:
+    arrays = by_part(lambda x: np.array(x, np.uint8 if x.ndim == 4 else np.float32), observations)
+    obs = by_part(lambda x: torch.from_numpy(x).to(device), arrays)
+    return player(obs) if memory is None else player(obs, memory)
+
+
+class Playing:
+    """A player as `envs.evaluate` takes it, with each game's memory from step to step."""
+
+    def __init__(self, player: Player, device: str) -> None:
+        self.player, self.device = player, device
+        self.memory: Tensor | None = None
+
+    def __call__(self, observations: Observation, first: np.ndarray) -> dict[str, np.ndarray]:
+        if self.memory is not None:
+            self.memory[torch.from_numpy(first)] = 0
+        outputs = outputs_of(self.player, self.device, observations, self.memory)
+        self.memory = outputs.pop("memory", None)
+        return {name: x.cpu().numpy() for name, x in outputs.items()}
+
+
+@one_thread()
+def play(player: Player, complete: Settings, step: int, **options: Any) -> dict[str, Any]:
+    """The games of a run with these settings, unless `options` for `envs.evaluate` say otherwise."""
+    args = complete.args
+    usual = {"episodes": args.eval_episodes, "seed": args.seed, "copies": args.num_envs, "cores": args.threads}
+    return envs.evaluate(Playing(player, args.device), complete.task, start=step, **usual | complete.frames | options)
+
+
+def first_action(obs: Obs) -> Outputs:
+    return {"probabilities": torch.ones(1, 1)}
+
+
+def try_filming(complete: Settings) -> None:
     """Films one step, so that a renderer or an encoder that does not work shows before training."""
     needs = "--capture-video needs --eval-episodes above 0 and a task that renders as rgb_array"
-    if not settings.args.eval_episodes:
+    if not complete.args.eval_episodes:
         raise envs.Error(needs)
-    play_a_step = partial(envs.evaluate, lambda *_: 0, settings.task, 1, 0, max_steps=1, **settings.frames)
+    play_a_step = partial(play, first_action, complete, 0, episodes=1, max_steps=1)
     try:
         with tempfile.TemporaryDirectory() as folder:
             play_a_step(video_dir=Path(folder))
@@ -42,47 +75,77 @@ def try_filming(settings: Settings) -> None:
         raise envs.Error(f"{needs}, but filming fails: {error}") from error
 
 
-def evaluate(act: Act, settings: Settings, step: int, videos: Path) -> dict[str, Any]:
+def evaluate(player: Player, complete: Settings, step: int, videos: Path | None) -> dict[str, Any]:
     """If filming fails, the games are played again without it."""
-    args = settings.args
-    games = partial(play, act, args.device), settings.task, args.eval_episodes, args.seed
-    if args.capture_video:
+    if videos:
         try:
-            return envs.evaluate(*games, start=step, video_dir=videos, **settings.frames)
+            return play(player, complete, step, video_dir=videos)
         except Exception as error:
             print(f"warning: filming failed, so the evaluation goes without it: {error}", file=sys.stderr)
-    return envs.evaluate(*games, start=step, **settings.frames)
+    return play(player, complete, step)
+
+
+def summary(games: dict[str, Any]) -> str:
+    """The mean return, with a 95% bootstrap interval if there are several games, and how many of them were cut."""
+    returns, cut = np.array(games["eval_returns"]), sum(games["eval_cut"])
+    text = f"Mean return of {len(returns)} evaluation episodes: {returns.mean():.2f}"
+    if len(returns) > 1:
+        draw = partial(np.random.default_rng(0).choice, returns, len(returns))
+        text += " (95% interval {:.2f} to {:.2f})".format(
+            *np.percentile([np.mean(draw()) for _ in range(2000)], [2.5, 97.5])
+        )
+    if cut:
+        text += (
+            f". {cut} did not end and were cut; the reward a step is {returns.sum() / sum(games['eval_lengths']):.3g}"
+        )
+    return text
 
 
 class Trained:
-    """A run's last or best checkpoint, on the CPU. Nothing is started, and nothing written."""
+    """A run's last or best checkpoint, on the CPU. Nothing is imported, started or written."""
 
     def __init__(self, args_type: type[CommonArgs], agent_type: Callable[..., Any], run_dir: str, best: bool) -> None:
         path = directory.run_dir_of(os.fspath(run_dir)) / ("best.pt" if best else "checkpoint.pt")
-        self.saved = checkpoints.read(path, args_type.script.algorithm, verb="load")
-        saved_args = self.saved["args"]
-        precision: Any = saved_args["precision"] if saved_args["device"] in ("auto", "cpu") else "fp32"
-        self.settings = complete(args_type(device="cpu", precision=precision), saved_args)
-        self.args, self.global_step = self.settings.args, self.saved["global_step"]
-        if "spaces" not in self.saved:  # formats 1 and 2 do not hold them
-            with self.make_env() as env:
-                self.saved["spaces"] = env.observation_space.shape, gym.spaces.flatdim(env.action_space)
-        self.shape, self.agent = self.saved["spaces"][0], agent_type(*self.saved["spaces"], self.args)
-        checkpoints.restore_agent(self.agent, self.saved["agent"], self.args.env_id, verb="load")
+        saved = checkpoints.read(path, args_type.script.algorithm, verb="load")
+        precision: Any = saved["args"]["precision"] if saved["args"]["device"] in ("auto", "cpu") else "fp32"
+        self.given, self.saved_args = args_type(device="cpu", precision=precision, threads=0), saved["args"]
+        (self.shape, self.num_actions), self.global_step = saved["spaces"], saved["global_step"]
+        self.args = settings.without_task(self.given, self.saved_args, self.shape)
+        self.agent = agent_type(self.shape, self.num_actions, self.args)
+        checkpoints.restore_agent(self.agent, saved["agent"], self.args.env_id, verb="load")
 
-    def make_env(self, render_mode: str | None = None) -> gym.Env:
-        """The environment as it was trained on."""
-        clock = envs.Clock(self.global_step, pace=0)  # a curriculum stays at the level that was reached
-        return envs.make_env(self.settings.task, render_mode=render_mode, clock=clock, **self.settings.frames)
+    def settings(self, make_env: Callable[..., gym.Env] | None = None, **conditions: Any) -> Settings:
+        """Those of the run, with these of its task's flags changed. Another id does not inherit the arguments."""
+        saved = self.saved_args
+        if conditions.get("env_id", saved["env_id"]) != saved["env_id"]:
+            saved = saved | {"env_kwargs": {}, "sticky_actions": None}
+        given = replace(self.given, **conditions)
+        given.typed = self.given.typed | conditions.keys()
+        return settings.complete(given, saved, make_env)
 
 
 class Policy:
     """`policy(observation, first)` is an action for `policy.make_env()`, where `first` marks an episode's start."""
 
-    def __init__(self, trained: Trained, act: Act) -> None:
-        self.trained, self.act, self.agent, self.make_env = trained, act, trained.agent, trained.make_env
+    def __init__(self, trained: Trained, player: Player) -> None:
+        self.trained, self.agent, self.player = trained, trained.agent, player
+        self.memory: Tensor | None = None
 
     def __call__(self, observation: Observation, first: bool) -> int:
-        if by_part(lambda x: getattr(x, "shape", None), observation) != self.trained.shape:
+        outputs = self.outputs([observation], None if first else self.memory)
+        self.memory = outputs.get("memory")
+        return int(torch.multinomial(outputs["probabilities"], 1))
+
+    def outputs(self, observations: Any, memory: Tensor | None = None) -> Outputs:
+        """For a list of observations, or arrays [batch, ...] of them. Without a `memory`, each begins an episode."""
+        if isinstance(observations, list | tuple):
+            observations = by_part(lambda *parts: np.array(parts), *observations)
+        if by_part(lambda x: tuple(x.shape[1:]), observations) != self.trained.shape:
             raise envs.Error(f"this policy takes arrays of shape {self.trained.shape}, as its make_env() gives them")
-        return play(self.act, "cpu", observation, first)
+        return outputs_of(self.player, "cpu", by_part(np.asarray, observations), memory)
+
+    def make_env(self, render_mode: str | None = None, **conditions: Any) -> gym.Env:
+        """The environment as it was trained on, unless `conditions` give other values of its flags."""
+        complete = self.trained.settings(**conditions)
+        clock = envs.Clock(self.trained.global_step, pace=0)  # a curriculum stays at the level that was reached
+        return envs.make_env(complete.task, render_mode=render_mode, clock=clock, **complete.frames)

@@ -8,75 +8,64 @@ import signal
 import sys
 import threading
 import time
-import uuid
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
+import gymnasium as gym
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
-from torch.utils._pytree import register_pytree_node
-from torch.utils.tensorboard import SummaryWriter
 
 import envs
 from arm_engines.errors import NotFinite
 from arm_engines.wrappers import episode_charts
 from arm_harness import checkpoints, checks, device, directory, graphs, policy, settings, tracking
-from arm_harness.frames import Frames, Obs
+from arm_harness.frames import Batch, Frames, Obs
 from arm_harness.inputs import RewardUnit, Statistics
+from arm_harness.memory import Memory
+from arm_harness.record import Points, Record, memory_file
 from arm_harness.settings import CommonArgs
 
 SECONDS_BETWEEN_SAVES = 10
+SHARE_FOR_SAVING = 0.03  # of the time, where a replay memory makes saving slow
 GRACE_SECONDS = 2
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-class Batch(SimpleNamespace):
-    """Transitions: obs, actions, rewards, next_obs, terminated, truncated, and whatever a script keeps with them.
-
-    Each is a tensor [envs, ...] from `Run.step`, or [time, envs, ...] from `of`. `run.frames[obs]` reads observations.
-    After a truncation `next_obs` is the episode's true last one; after a termination, the next episode's first.
-    """
-
-    @classmethod
-    def of(cls, steps: list["Batch"]) -> "Batch":
-        return cls(**{name: torch.stack([vars(step)[name] for step in steps]) for name in vars(steps[0])})
-
-
-register_pytree_node(  # so that a captured function can take a batch
-    Batch, lambda batch: ([vars(batch)], None), lambda parts, _: Batch(**next(iter(parts)))
-)
+MakeEnv = Callable[..., gym.Env] | None
+"""Makes the environment in place of --env-id, given the --env-kwargs."""
+Callback = Callable[[dict[str, Any]], object] | None
+"""Gets each iteration's metrics, its "global_step" and the "recent_return", and ends the run by returning true."""
 
 
 class Run(ExitStack):
     """A run's settings, environments, logs and checkpoints. Leaving it closes everything that it opened."""
 
-    def __init__(self, args: CommonArgs) -> None:
+    def __init__(self, args: CommonArgs, make_env: MakeEnv = None, callback: Callback = None) -> None:
         super().__init__()
-        self.points: list[tuple[int, dict[str, float]]] = []
+        self.points: Points = []
         self.recent_returns = deque[float](maxlen=20)
-        self.wandb: Any = None
+        self.memory: Memory | None = None
         self.sharing: device.Sharing | None = None
-        self.stopping = False
+        self.on_iteration, self.called_off, self.stopping, self.saving = callback, False, False, False
         with ExitStack() as stack:  # so that a refusal closes what came before it
-            self.open(args, stack)
+            self.open(args, make_env, stack)
             self.push(stack.pop_all())
 
     # ------------------------------------------------------------ before the loop
 
-    def open(self, given: CommonArgs, stack: ExitStack) -> None:
+    def open(self, given: CommonArgs, make_env: MakeEnv, stack: ExitStack) -> None:
         if directory.is_continued(given) and (directory.choose(given) / "checkpoint.pt").exists():
             stack.enter_context(directory.locked(directory.choose(given)))
         self.saved = checkpoints.load(given.resume, given.script.algorithm) if given.resume else {}
         self.global_step, self.seconds = self.saved.get("global_step", 0), self.saved.get("train_seconds", 0.0)
-        self.complete = settings.complete(given, self.saved.get("args", {}))
+        self.complete = settings.complete(given, self.saved.get("args", {}), make_env)
         self.args = self.complete.args
         args, task, frames = self.args, self.complete.task, self.complete.frames
         checks.check_flags(args, task)
+        self.record = Record(self.complete, self.saved)
+        self.dir, self.trains = self.record.dir, self.goes_on or not self.record.is_continued
         torch.set_num_threads(args.threads)
         stack.enter_context(threadpool_limits(args.threads, "blas"))
         if args.device == "cuda":
@@ -91,7 +80,7 @@ class Run(ExitStack):
         np.random.seed(seed)
         self.envs = envs.VectorEnv(task, args.num_envs, games_seed, self.global_step, args.threads, **frames)
         stack.callback(self.envs.close)
-        checks.check_fit(args, self.envs.shape)
+        checks.check_fit(args, self.envs.shape, self.envs.num_actions)
         self.frames = Frames(self.envs.boxes, args.num_envs, args.frame_history, args.device)
         self.unit = RewardUnit(args.num_envs, args.gamma, self.saved.get("reward_sums"))
         torch.manual_seed(seed)
@@ -99,6 +88,22 @@ class Run(ExitStack):
     def keep(self, steps: int, flag: str) -> None:
         """Has `frames` hold the observations of this many of the newest steps. If they cannot fit, `flag` is named."""
         self.frames.keep(min(steps, self.args.total_timesteps), flag)
+
+    def remember(self, steps: int, flag: str) -> Memory:
+        """A replay memory for this many steps. It is saved with the run, and comes back when that is resumed."""
+        self.keep(steps, flag)
+        rows = min(steps // self.args.num_envs, math.ceil(self.args.total_timesteps / self.args.num_envs))
+        self.memory = Memory(max(1, rows), self.frames)
+        if self.global_step and self.trains:
+            path = memory_file(directory.run_dir_of(self.args.resume), self.global_step)
+            if path.exists() and "num_envs" not in self.record.change:
+                self.memory.load(path)
+            else:
+                self.record.change["memory"] = "lost"
+                self.saved.setdefault("notes", []).append(
+                    "the replay memory starts empty, so reports keep this run apart"
+                )
+        return self.memory
 
     def start(self, agent: nn.Module, optimizer: torch.optim.Optimizer) -> None:
         """Restores a resumed run and opens the run directory."""
@@ -117,9 +122,10 @@ class Run(ExitStack):
             self.enter_context(optimizer.register_step_post_hook(self.sharing.adjust))  # a fit can take minutes
         self.statistics = Statistics(agent, self.frames.__getitem__, starting=self.global_step == 0)
         self.statistics.note(self.frames.current)
-        self.open_directory()
-        self.best = checkpoints.Best(self.dir / "best.pt", agent, args.script.algorithm, self.global_step)
-        self.save()
+        self.enter_context(self.record).open(self.trains)
+        self.best = checkpoints.Best(self.dir / "best.pt", agent, self.global_step)
+        if not self.record.is_continued:
+            self.save()
         self.push(self.explain_exit)
         if threading.current_thread() is threading.main_thread():  # no other can handle signals
             for number in signal.SIGINT, signal.SIGTERM:
@@ -127,25 +133,15 @@ class Run(ExitStack):
         for note in self.saved.get("notes", []) + checks.notes(self.complete):
             print(f"note: {note}", file=sys.stderr)
         print(checks.spaces_line(self.complete, self.envs.shape, self.envs.num_actions))
-        print(f"Writing to {self.dir}", flush=True)
+        print(f"Writing to {self.dir}" if self.trains else f"{self.dir} has no more to train", flush=True)
         self.bar = self.enter_context(tracking.progress_bar(args.last_step, self.global_step))
-        self.started, self.saved_at = time.monotonic() - self.seconds, -math.inf
-
-    def open_directory(self) -> None:
-        args, self.dir = self.args, directory.choose(self.args)
-        if directory.is_continued(args):
-            self.id = self.saved["run_id"]
-        else:
-            self.id = uuid.uuid4().hex[:12]
-            self.enter_context(directory.claimed(self.dir))
-        config = directory.config_of(args, self.dir)
-        if args.track:
-            self.wandb = tracking.connect(args, self.dir, self.id, config)
-            self.push(lambda failure, *details: self.wandb.finish(exit_code=1 if failure else 0))
-        directory.write_atomically(self.dir / "config.json", json.dumps(config, indent=2, default=str).encode())
-        self.writer = self.enter_context(SummaryWriter(str(self.dir.absolute())))
+        self.started, self.next_save = time.monotonic() - self.seconds, -math.inf
 
     # ------------------------------------------------------------ within the loop
+
+    @property
+    def goes_on(self) -> bool:
+        return self.global_step < self.args.last_step and not self.called_off
 
     @property
     def obs(self) -> Obs:
@@ -214,8 +210,8 @@ class Run(ExitStack):
         self.frames.check()
         self.seconds = time.monotonic() - self.started
         charts = {tag: float(value) for tag, value in metrics.items()} | {"charts/SPS": self.global_step / self.seconds}
-        if not all(map(math.isfinite, charts.values())):
-            raise envs.Error(f"a non-finite loss at step {self.global_step}: check the rewards and the learning rate")
+        if not all(map(math.isfinite, charts.values())):  # a loss, unless it left the weights sound
+            self.check_weights()
         if self.args.normalize_rewards or self.reward_unit != 1:
             charts["charts/reward_unit"] = self.reward_unit
         self.points.append((self.global_step, charts))
@@ -224,30 +220,37 @@ class Run(ExitStack):
         self.set_learning_rate()
         if self.sharing:
             self.sharing.adjust()
-        is_last = self.stopping or self.global_step >= self.args.last_step
-        if is_last or time.monotonic() > self.saved_at + SECONDS_BETWEEN_SAVES:
-            self.save()
+        try:
+            self.report(charts)
+        finally:
+            if self.stopping or not self.goes_on or time.monotonic() > self.next_save:
+                self.save()
         if self.stopping:
             raise KeyboardInterrupt
 
-    def save(self) -> None:
-        """Writes the checkpoint and only then the points that it covers, so a resumed run never logs one twice."""
+    def report(self, charts: dict[str, float]) -> None:
+        if self.on_iteration:
+            recent = float(np.mean(self.recent_returns)) if self.recent_returns else math.nan
+            self.called_off = True  # if it raises, as Optuna's pruning does
+            self.called_off = bool(
+                self.on_iteration(charts | {"global_step": self.global_step, "recent_return": recent})
+            )
+
+    def check_weights(self) -> None:
         if not all(weights.isfinite().all() for weights in self.agent.parameters()):
             raise envs.Error(f"non-finite weights at step {self.global_step}: check the rewards and the learning rate")
-        header = {"algorithm": self.args.script.algorithm, "run_id": self.id, "args": self.complete.portable}
+
+    def save(self) -> None:
+        self.check_weights()
+        began, self.saving = time.monotonic(), True
+        header = {"algorithm": self.args.script.algorithm, "run_id": self.record.id, "args": self.complete.portable}
         header["spaces"] = self.envs.shape, self.envs.num_actions
         checkpoint = header | {"global_step": self.global_step, "train_seconds": self.seconds}
         checkpoint |= {"agent": self.agent.state_dict(), "optimizer": self.optimizer.state_dict()}
-        checkpoint["reward_sums"] = self.unit.sums.tolist()
-        checkpoints.save(self.dir / "checkpoint.pt", checkpoint)
-        for step, charts in self.points:
-            for tag, value in charts.items():
-                self.writer.add_scalar(tag, value, step)
-            if self.wandb:
-                self.wandb.log(charts | {"global_step": step})
-        self.writer.flush()
-        self.points, self.saved_at = [], time.monotonic()
+        self.record.save(checkpoint | {"reward_sums": self.unit.sums.tolist()}, self.points, self.memory)
         self.best.save(header)
+        self.points, self.saving, now = [], False, time.monotonic()
+        self.next_save = now + max(SECONDS_BETWEEN_SAVES, (now - began) / SHARE_FOR_SAVING)
 
     # ------------------------------------------------------------ the end
 
@@ -256,7 +259,7 @@ class Run(ExitStack):
         if self.stopping:
             raise KeyboardInterrupt
         self.stopping = True
-        timer = threading.Timer(GRACE_SECONDS, signal_main_thread, [number])
+        timer = threading.Timer(GRACE_SECONDS, lambda: None if self.saving else signal_main_thread(number))
         timer.start()
         self.callback(timer.cancel)
 
@@ -265,18 +268,20 @@ class Run(ExitStack):
             command = shlex.join([sys.executable, self.args.script.file, "--resume", str(self.dir.absolute())])
             print(f"Stopped. To go on from the last checkpoint:\n  {command}", file=sys.stderr)
 
-    def finish(self, act: policy.Act) -> dict[str, Any]:
-        """Evaluates `act(observation [1, ...], episode has just begun)` and writes `result.json`."""
-        args, videos = self.args, self.dir / "videos"
+    def finish(self, player: policy.Player) -> dict[str, Any]:
+        """Evaluates the agent and writes `result.json`, unless the run had one for this step already."""
+        path, videos = self.dir / "result.json", self.dir / "videos"
         self.bar.close()
         self.envs.close()
-        games = policy.evaluate(act, self.complete, self.global_step, videos)
-        result = {"global_step": self.global_step, "train_seconds": self.seconds} | games
-        directory.write_atomically(self.dir / "result.json", json.dumps(result).encode())
-        if args.eval_episodes:
-            print(f"Mean return of {args.eval_episodes} evaluation episodes: {np.mean(result['eval_returns']):.2f}")
-        if self.wandb:
-            tracking.upload_result(self.wandb, result, videos)
+        films = self.args.capture_video and not any(videos.glob(f"step-{self.global_step}-*"))
+        games = policy.evaluate(player, self.complete, self.global_step, videos if films else None)
+        result = {"run_dir": str(self.dir), "global_step": self.global_step, "train_seconds": self.seconds} | games
+        if self.trains or directory.read_json(path).get("global_step") != self.global_step:
+            directory.write_atomically(path, json.dumps(result).encode())
+        if self.args.eval_episodes:
+            print(policy.summary(games))
+        if self.record.wandb:
+            tracking.upload_result(self.record.wandb, result, videos)
         return result
 
 

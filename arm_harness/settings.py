@@ -1,18 +1,23 @@
 """The flags that every script has, and how given flags, a resumed run, the preset and the hardware combine."""
 
+import ast
+import hashlib
 import json
 import math
 import os
+from collections.abc import Callable
 from dataclasses import Field, dataclass, field, fields, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, TypeVar, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self, TypeVar, get_args, get_origin
 
 import numpy as np
 from tyro.constructors import PrimitiveConstructorSpec
 
 import envs
+from arm_engines import credentials
 from arm_harness import device
+from arm_harness.frames import Shape, main_part
 
 T = TypeVar("T")
 PRESET: Any = None  # as a default: taken from the script's presets, unless it is given
@@ -48,7 +53,12 @@ class Only(NamedTuple):
     value: Any
 
 
-@dataclass(frozen=True)
+def code_of(source: str) -> str:
+    """A fingerprint that comments and layout do not change."""
+    return hashlib.sha256(ast.unparse(ast.parse(source)).encode()).hexdigest()[:8]
+
+
+@dataclass
 class Script:
     """What the harness must know of a script besides its flags."""
 
@@ -57,6 +67,10 @@ class Script:
     file: str
     presets: dict[str, dict[str, dict[str, Any]]]
     """For each preset, the values for each family of tasks. A task's own entry wins over its family's."""
+
+    def __post_init__(self) -> None:
+        self.source = Path(self.file).read_text("utf-8-sig")  # now, as it may be edited while this process runs
+        self.code = code_of(self.source)
 
 
 @dataclass
@@ -142,10 +156,21 @@ class CommonArgs:
     anneal_lr: bool = PRESET
     """lower the step size linearly to zero over the run"""
 
-    typed = frozenset[str]()  # the flags on the command line, which count as given even at their defaults
+    typed = frozenset[str]()  # these count as given even at their defaults
+
+    def __new__(cls, *values: Any, **named: Any) -> Self:
+        args, names = super().__new__(cls), [spec.name for spec in fields(cls)]
+        if len(values) + len(named) < len(names):  # `dataclasses.replace` passes them all
+            args.typed = frozenset([*names[: len(values)], *named])
+        return args
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self) and name != "typed":
+            self.typed |= {name}
+        super().__setattr__(name, value)
 
     def __post_init__(self) -> None:
-        self.exp_name = self.exp_name or Path(self.script.file).stem
+        vars(self)["exp_name"] = self.exp_name or Path(self.script.file).stem
 
     @property
     def last_step(self) -> int:
@@ -159,7 +184,10 @@ def flag(name: str) -> str:
 
 # ---------------------------------------------------------------- choosing and checking the values
 
-TASK_OPTIONS = "env_kwargs", "observations", "occlusion", "sticky_actions", "flicker", "task_version"
+TASK = "env_id", "env_kwargs", "occlusion", "flicker", "sticky_actions"
+"""The flags with which the same networks can meet another task."""
+NO_BEARING = {"exp_name", "run_dir", "resume", "eval_episodes", "capture_video", "track"}
+NO_BEARING |= {"wandb_project_name", "wandb_entity"}
 
 
 @dataclass(frozen=True)
@@ -167,7 +195,9 @@ class Settings:
     args: Any
     """The script's `Args`, with every value filled in."""
     portable: dict[str, Any]
-    """What a checkpoint keeps: no paths, and the hardware as it was asked for, so "auto" suits the next machine."""
+    """What a checkpoint keeps: no paths or credentials, and the hardware as it was asked for."""
+    before: dict[str, Any]
+    """The same, of the run that is resumed."""
     task: envs.Task
     given: frozenset[str]
 
@@ -176,31 +206,62 @@ class Settings:
         return {name: getattr(self.args, name) for name in ("frame_history", "frame_size", "crop")}
 
 
-def complete(args: CommonArgs, saved: dict[str, Any]) -> Settings:
-    values, task = choose_values(args, saved)
-    machine = device.choose(values["device"], values["precision"], values["threads"], task.family != "vector")
+def complete(args: CommonArgs, saved: dict[str, Any], make_env: Callable[..., Any] | None = None) -> Settings:
+    values, task = choose_values(args, saved, make_env)
     portable = values | {"run_dir": None, "resume": None}
-    return Settings(replace(args, **values | machine), portable, task, given_flags(args))
+    portable, before = (x | {"env_kwargs": credentials.hidden(x.get("env_kwargs", {}))} for x in (portable, saved))
+    return Settings(on_this_machine(args, values, task), portable, before, task, given_flags(args))
+
+
+def without_task(args: CommonArgs, saved: dict[str, Any], shape: Shape) -> Any:
+    """A stored run's `Args`. To find its task would import whatever module it names."""
+    family = "vector" if len(main_part(shape)) == 1 else "atari"
+    task = envs.known_task(saved["env_id"]) or envs.Task(saved["env_id"], family, envs.make_aliased)
+    return on_this_machine(args, with_preset(args, merged(args, saved), task), task)
+
+
+def on_this_machine(args: CommonArgs, values: dict[str, Any], task: envs.Task) -> Any:
+    machine = device.choose(values["device"], values["precision"], values["threads"], task.family != "vector")
+    return replace(args, **values | machine)
 
 
 def given_flags(args: CommonArgs) -> frozenset[str]:
-    defaults = type(args)()
-    return args.typed | {spec.name for spec in fields(args) if getattr(args, spec.name) != getattr(defaults, spec.name)}
+    """None is a value only for a flag that allows it. Elsewhere it stands for the preset's."""
+    defaults, values = vars(type(args)()), vars(args)
+    named = (x for x in fields(args) if x.name in args.typed or values[x.name] != defaults[x.name])
+    return frozenset(x.name for x in named if values[x.name] is not None or annotations(x)[0] == str | None)
 
 
-def choose_values(args: CommonArgs, saved: dict[str, Any]) -> tuple[dict[str, Any], envs.Task]:
+def choose_values(
+    args: CommonArgs, saved: dict[str, Any], make_env: Callable[..., Any] | None = None
+) -> tuple[dict[str, Any], envs.Task]:
     """A given value wins over a resumed run's, and that over the preset's."""
+    values = merged(args, saved)
+    if names := credentials.missing(values["env_kwargs"]):
+        example = json.dumps(dict.fromkeys(names, "..."))
+        raise envs.Error(f"a run keeps no credentials, so give them again: --env-kwargs '{example}'")
+    if make_env and not saved and "env_id" not in given_flags(args):
+        values["env_id"] = getattr(getattr(make_env, "func", make_env), "__name__", "make_env").strip("<>")
+    task = envs.find_task(**{name: values[name] for name in (*TASK, "observations", "task_version")}, make=make_env)
+    values = with_preset(args, values | {"env_id": task.name, "task_version": task.version}, task)
+    return values, task.given(low_res=True) if values["low_res"] and task.name.startswith("Blockworld") else task
+
+
+def merged(args: CommonArgs, saved: dict[str, Any]) -> dict[str, Any]:
     values = {spec.name: plain(spec, getattr(args, spec.name)) for spec in fields(args)}
     values |= {name: saved[name] for name in values.keys() & saved.keys() - given_flags(args)}
+    if (kwargs := values["env_kwargs"]) and kwargs.keys() <= {*credentials.missing(saved.get("env_kwargs", {}))}:
+        values["env_kwargs"] = saved["env_kwargs"] | kwargs  # the credentials alone were given again
     for spec in fields(args):
         check(spec, values[spec.name], saved)
-    task = envs.find_task(values["env_id"], **{name: values[name] for name in TASK_OPTIONS})
-    values |= {"env_id": task.name, "task_version": task.version, "preset": values["preset"] or task.preset}
-    tables = args.script.presets[values["preset"]]
+    return values
+
+
+def with_preset(args: CommonArgs, values: dict[str, Any], task: envs.Task) -> dict[str, Any]:
+    tables = args.script.presets[name := values["preset"] or task.preset]
     preset = tables.get(task.game or task.name, tables[task.family]) | envs.task_settings(task)
-    preset["sticky_actions"] = task.sticky_actions
-    values |= {name: preset[name] for name in preset if values[name] is None}
-    return values, task.given(low_res=True) if values["low_res"] and task.name.startswith("Blockworld") else task
+    preset |= {"preset": name, "sticky_actions": task.sticky_actions}
+    return values | {name: value for name, value in preset.items() if values[name] is None}
 
 
 def plain(spec: Field, value: Any) -> Any:
@@ -218,13 +279,14 @@ def plain(spec: Field, value: Any) -> Any:
 
 
 def json_object(value: Any) -> dict[str, Any]:
-    refusal = f"""--env-kwargs takes a JSON object such as '{{"prize": 3}}', not {value!r}"""
+    refusal = """--env-kwargs takes a JSON object such as '{"prize": 3}'"""
     try:
         parsed = json.loads(value if isinstance(value, str) else json.dumps(value))
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RecursionError) as error:
         raise envs.Error(f"{refusal} ({error})") from error
     if not isinstance(parsed, dict):
         raise envs.Error(refusal)
+    credentials.hidden(parsed)  # refuses one that is nested too deeply
     return parsed
 
 

@@ -41,6 +41,7 @@ def connect(args: CommonArgs, run_dir: Path, run_id: str, config: dict[str, Any]
     import wandb
 
     timeouts = {name: seconds for name, seconds in TIMEOUTS.items() if f"WANDB_{name.upper()}" not in os.environ}
+    has_credentials = config.get("env_kwargs", {}) != args.env_kwargs  # W&B's metadata would have the command line
     try:
         run = wandb.init(
             entity=args.wandb_entity,
@@ -50,10 +51,10 @@ def connect(args: CommonArgs, run_dir: Path, run_id: str, config: dict[str, Any]
             name=run_dir.name,
             config=config,
             resume="allow",
-            settings=wandb.Settings(console="off", **timeouts),
+            settings=wandb.Settings(console="off", x_disable_meta=has_credentials, **timeouts),
         )
     except wandb.Error as error:
-        if not (run_dir / "config.json").exists():
+        if not (run_dir / "checkpoint.pt").exists():
             shutil.rmtree(run_dir / "wandb", ignore_errors=True)
             with suppress(OSError):
                 (run_dir / "lock").unlink(missing_ok=True)

@@ -1,10 +1,12 @@
 """Where a sweep's jobs run. Each executor yields every job as it ends, with the reason if it failed."""
 
 import contextlib
+import json
 import os
 import shutil
 import time
 from collections.abc import Generator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +15,10 @@ import torch
 
 import envs
 from benchmark import slurm
-from benchmark.jobs import Job
+from benchmark.jobs import Job, shown
 
 Outcomes = Generator[tuple[Job, str | None], None, None]
+WITHHELD = "ARM_WITHHELD_FLAGS"  # submitit writes each job to a file, so credentials go with the environment instead
 
 
 def visible_gpus() -> list[str]:
@@ -48,6 +51,7 @@ class SlurmTask(submitit.helpers.Checkpointable):
     """Submitit requeues this when it is pre-empted or out of time, and the job then finds its checkpoint."""
 
     def __call__(self, job: Job) -> str | None:
+        job = replace(job, flags=tuple(json.loads(os.environ.get(WITHHELD, "{}")).get(job.run_dir.name, job.flags)))
         if job.finished():
             return None
         with job.running(os.environ.get("CUDA_VISIBLE_DEVICES", "")) as process:  # only those that Slurm gave it
@@ -88,8 +92,9 @@ def submit(jobs: Sequence[Job], folder: Path, sbatch: dict[str, Any]) -> dict[Jo
     executor = submitit.SlurmExecutor(folder, max_num_timeout=100)
     executor.update_parameters(**sbatch)
     try:
-        with slurm.outside_any_job():
-            tasks = executor.map_array(SlurmTask(), jobs)
+        withheld = {job.run_dir.name: job.flags for job in jobs if shown(job.flags) != list(job.flags)}
+        with slurm.outside_any_job({WITHHELD: json.dumps(withheld)}):
+            tasks = executor.map_array(SlurmTask(), [replace(job, flags=tuple(shown(job.flags))) for job in jobs])
     except submitit.core.utils.FailedJobError as error:
         raise envs.Error(f"--slurm: {error}") from error
     ids = {job: task.job_id for job, task in zip(jobs, tasks, strict=True)}

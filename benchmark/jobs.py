@@ -15,15 +15,11 @@ from pathlib import Path
 from typing import Any
 
 import envs
+from arm_engines import credentials
+from arm_harness.directory import read_json, write_atomically
+from arm_harness.settings import json_object
 
 ROOT = Path(envs.__file__).absolute().parent
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    try:
-        return json.loads(path.read_text("utf-8")) if path.exists() else {}
-    except (OSError, ValueError) as error:
-        raise envs.Error(f"cannot read {path}: {error}") from error
 
 
 def value_of(flag: str, flags: Sequence[str]) -> str | None:
@@ -31,6 +27,18 @@ def value_of(flag: str, flags: Sequence[str]) -> str | None:
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument(*{flag, "--" + flag[2:].replace("-", "_")}, dest="value")
     return parser.parse_known_args(flags)[0].value
+
+
+def shown(words: Sequence[str]) -> list[str]:
+    """The words of a command, without the credentials in their --env-kwargs."""
+    safe = list(words)
+    for k, word in enumerate(words):
+        name, equals, _ = word.replace("_", "-").partition("=")
+        if name == "--env-kwargs" and (equals or k + 1 < len(words)):
+            place, prefix = (k, f"{name}=") if equals else (k + 1, "")
+            if (hidden := credentials.hidden(kwargs := json_object(words[place][len(prefix) :]))) != kwargs:
+                safe[place] = prefix + json.dumps(hidden)
+    return safe
 
 
 def last_step(config: Mapping[str, Any]) -> int:
@@ -66,15 +74,22 @@ class Job:
         return value_of("--device", self.flags) or "auto"
 
     def record(self) -> dict[str, Any]:
-        return {"flags": list(self.flags), "script_sha256": hashlib.sha256(self.script.read_bytes()).hexdigest()}
+        return {"flags": shown(self.flags), "script_sha256": hashlib.sha256(self.script.read_bytes()).hexdigest()}
 
     def differs_in(self, key: str) -> bool:
         """Whether the run directory was begun with another value of this key of `record`."""
-        return self.begun and read_json(self.run_dir / "job.json").get(key) != self.record()[key]
+        began = read_json(self.run_dir / "job.json") if self.begun else self.record()
+        return (began | {"flags": shown(began.get("flags", []))}).get(key) != self.record()[key]
+
+    def check(self) -> None:
+        if self.begun and not (self.run_dir / "job.json").exists():
+            raise envs.Error(f"{self.run_dir} was not begun by a sweep, so its flags are unknown; choose another --out")
+        if self.differs_in("flags"):
+            raise envs.Error(f"{self.run_dir} was begun with other flags (see its job.json); choose another --out")
 
     def finished(self) -> bool:
         result, config = read_json(self.run_dir / "result.json"), read_json(self.run_dir / "config.json")
-        return bool(result and config) and result["global_step"] >= last_step(config)
+        return bool(result and config) and result["global_step"] >= last_step(config) and not self.differs_in("flags")
 
     def command(self) -> list[str]:
         place = "--resume" if self.begun else "--run-dir"
@@ -99,10 +114,11 @@ class Job:
                 raise envs.Error("another sweep is running it") from error
             except OSError:
                 pass  # some clusters' file systems have no locks
+            self.check()  # another sweep may have begun it since this one looked
             if not self.begun:
                 (self.run_dir / "config.json").unlink(missing_ok=True)  # of a start that never got to a checkpoint
-                (self.run_dir / "job.json").write_text(json.dumps(self.record()), "utf-8")
-            print(shlex.join(self.command()), file=log, flush=True)
+                write_atomically(self.run_dir / "job.json", json.dumps(self.record()).encode())
+            print(shlex.join(shown(self.command())), file=log, flush=True)
             streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
             # In a session of its own it hears of Ctrl-C once, from us. Told twice, it would stop without saving.
             process = subprocess.Popen(self.command(), env=self.environment(gpus), start_new_session=True, **streams)

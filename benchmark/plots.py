@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import cycle
 from pathlib import Path
 
@@ -136,9 +137,19 @@ def figures(variants: Sequence[Variant]) -> Iterator[tuple[str, Figure]]:
                 yield f"{name}-{preset}-by-{x}", draw_figure(tasks, chosen, x)
 
 
-def save_figures(variants: Sequence[Variant], folder: Path) -> Iterator[Path]:
-    with matplotlib.rc_context({"text.parse_math": False}):  # a $ in a name is only a $
-        for name, figure in figures(variants):
-            path = folder / (re.sub(r"\W", "-", name) + ".png")
+def metric_figures(variants: Sequence[Variant], tag: str) -> Iterator[tuple[str, Figure]]:
+    for name, figure in figures(variants):
+        if name.endswith("-by-step"):
+            for axes in figure.axes:
+                axes.set_ylabel(tag)
+            yield f"{name}-{tag}-{zlib.crc32(tag.encode()):08x}", figure
+
+
+def save_figures(named: Iterable[tuple[str, Figure]], folder: Path) -> Iterator[Path]:
+    """As PNG and PDF. Yields the former."""
+    with matplotlib.rc_context({"text.parse_math": False, "pdf.fonttype": 42}):  # a $ in a name is only a $
+        for name, figure in named:
+            path = folder / (re.sub(r"\W", "-", name, flags=re.ASCII) + ".png")
             figure.savefig(path, dpi=100)
+            figure.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
             yield path

@@ -4,6 +4,7 @@ import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from itertools import chain
 from pathlib import Path
 
@@ -51,7 +52,9 @@ class Args:
     folders: tyro.conf.Positional[tuple[Path, ...]] = ()
     """folders that hold run directories, at any depth, or the tables of an earlier report"""
     out: Path = Path("runs/report")
-    """where to write. If it holds the tables of an earlier report, their runs stay in this one"""
+    """where to write. An earlier report there with other runs moves to its folder `earlier`"""
+    metrics: tuple[str, ...] = ()
+    """other logged tags to report, such as losses/value_loss"""
     wandb_project: str | None = None
     """read the runs of this W&B project too, given as entity/project"""
     wandb_tag: str | None = None
@@ -60,7 +63,7 @@ class Args:
     """also build a report of those runs in that project"""
 
 
-def estimate(values: np.ndarray, minus: np.ndarray | None = None) -> str:
+def estimate(values: np.ndarray, minus: np.ndarray | None = None, digits: int = 0) -> str:
     """The mean of `values`, less that of the independent sample `minus`, with an interval if each has several seeds."""
     samples = [values] if minus is None else [values, -minus]
     if not all(map(len, samples)):
@@ -69,7 +72,8 @@ def estimate(values: np.ndarray, minus: np.ndarray | None = None) -> str:
     if all(len(sample) > 1 for sample in samples):
         figures += [*interval(np.sum([resampled_means(x, stream) for stream, x in enumerate(samples)], axis=0))]
     largest = max(map(abs, figures))
-    mean, *ends = (f"{x:z.{0 if largest >= 100 else 1 if largest >= 2 else 2}f}" for x in figures)
+    form = f"z.{digits}g" if digits else f"z.{0 if largest >= 100 else 1 if largest >= 2 else 2}f"
+    mean, *ends = (format(x, form) for x in figures)
     return f"{mean} [{', '.join(ends)}]" if ends else mean
 
 
@@ -87,7 +91,10 @@ def score_row(variant: Variant) -> list[str]:
     seeds = ", ".join([str(len(pooled)), *(f"**{count} {why}**" for why, count in left_out.items() if count)])
     scores = variant.final_scores(), variant.mean_scores(), pooled.evaluation.dropna().to_numpy()
     cost = f"{last_step(variant.settings):,}", f"{pooled.seconds.mean():.0f}" if len(pooled) else "–"
-    return [*map(escaped, (variant.task, variant.preset, variant.label)), seeds, *map(estimate, scores), *cost]
+    figures = [*map(estimate, scores)]
+    if cut := int(np.nansum(pooled.get("eval_cut", 0))):
+        figures[-1] += f", **{cut} games cut**"
+    return [*map(escaped, (variant.task, variant.preset, variant.label)), seeds, *figures, *cost]
 
 
 def loss_row(full: Variant, hidden: Variant) -> list[str]:
@@ -115,7 +122,39 @@ def summaries(variants: Sequence[Variant]) -> str:
 def page(variants: Sequence[Variant], pictures: Iterable[Path]) -> str:
     text = PAGE.format(scores=markdown([*HEAD, "evaluation", "steps", "seconds"], map(score_row, variants)))
     text += summaries(variants)
-    return text + "\n## Learning curves\n" + "".join(f"\n![{path.stem}]({path.name})\n" for path in pictures)
+    return text + "\n## Learning curves\n" + links(pictures)
+
+
+def links(pictures: Iterable[Path]) -> str:
+    return "".join(f"\n![{path.stem}]({path.name})\n" for path in pictures)
+
+
+def metric_section(saved: tables.Tables, tag: str, out: Path) -> str:
+    variants = [variant for variant in find_variants(saved, tag) if variant.curves]
+    rows = [
+        [*map(escaped, (x.task, x.preset, x.label)), str(len(x.pooled_curves()))]
+        + [estimate(values, digits=3) for values in (x.final_scores(), x.mean_scores())]
+        for x in variants
+    ]
+    pictures = plots.save_figures(plots.metric_figures(variants, tag), out)
+    return f"\n## {escaped(tag)}\n\n{markdown(HEAD, rows)}\n{links(pictures)}"
+
+
+def make_room(out: Path, merged: tables.Tables) -> None:
+    """Takes away an earlier report's pictures. Its tables may be the last trace of their runs, so those are kept."""
+    page, old_tables = out / "report.md", [out / f"{name}.csv" for name in tables.COLUMNS]
+    names = re.findall(r"\]\(([\w-]+)\.png\)", page.read_text("utf-8", "replace")) if page.exists() else []
+    pictures = [out / f"{name}.{kind}" for name in names for kind in ("png", "pdf")]
+    try:
+        is_covered = set(tables.from_saved(out).runs.id) <= set(merged.runs.id)
+    except envs.Error:
+        is_covered = False
+    if not is_covered and (files := [path for path in (page, *old_tables, *pictures) if path.exists()]):
+        (kept := out / "earlier" / f"{datetime.now():%Y%m%d-%H%M%S-%f}").mkdir(parents=True)
+        for path in files:
+            path.rename(kept / path.name)
+    for path in pictures:
+        path.unlink(missing_ok=True)
 
 
 def wandb_runs(args: Args) -> Iterator[tables.Tables]:
@@ -123,7 +162,7 @@ def wandb_runs(args: Args) -> Iterator[tables.Tables]:
         import wandb
 
         try:
-            yield from tables.from_wandb(wandb.Api(timeout=20), args.wandb_project, args.wandb_tag)
+            yield from tables.from_wandb(wandb.Api(timeout=20), args.wandb_project, args.wandb_tag, args.metrics)
         except (wandb.Error, ValueError) as error:
             raise envs.Error(f"cannot read {args.wandb_project} from W&B; try `wandb login` ({error})") from error
 
@@ -148,17 +187,22 @@ def report(args: Args) -> Path:
         raise envs.Error("name a folder of runs or a --wandb-project; the other --wandb flags need the latter")
     if args.wandb_project is not None and not re.fullmatch(r"[^/]+/[^/]+", args.wandb_project):
         raise envs.Error(f"--wandb-project takes entity/project, not {args.wandb_project!r}")
-    earlier = [tables.from_saved(args.out)] if (args.out / "runs.csv").exists() else []
-    local = {folder: list(tables.from_folder(folder)) for folder in args.folders}
+    local = {folder: list(tables.from_folder(folder, args.metrics)) for folder in args.folders}
     online = list(wandb_runs(args))
     if empty := [str(name) for name, found in [*local.items(), (args.wandb_project, online)] if name and not found]:
         raise envs.Error(f"found no runs in {', '.join(empty)}")
-    path = args.out / "report.md"
+    merged, path = tables.merge(chain(online, *local.values())), args.out / "report.md"
+    if unknown := set(args.metrics) - set(merged.metrics.tag):
+        raise envs.Error(f"--metrics: no run has logged {', '.join(sorted(unknown))}")
     try:
         args.out.mkdir(parents=True, exist_ok=True)
-        tables.merge(chain(earlier, online, *local.values())).save(args.out)
-        variants = find_variants(tables.from_saved(args.out))  # as rounded, so that the tables alone give the same page
-        path.write_text(page(variants, plots.save_figures(variants, args.out)), "utf-8")
+        make_room(args.out, merged)
+        merged.save(args.out)
+        saved = tables.from_saved(args.out)  # as rounded, so that the tables alone give the same page
+        variants = find_variants(saved)
+        text = page(variants, plots.save_figures(plots.figures(variants), args.out))
+        sections = (metric_section(saved, tag, args.out) for tag in saved.metrics.tag.unique())
+        path.write_text(text + "".join(sections), "utf-8")
     except OSError as error:
         raise envs.Error(f"cannot write to {args.out}: {error}") from error
     if args.wandb_report:

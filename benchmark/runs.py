@@ -12,13 +12,23 @@ Scalars = Mapping[str, Mapping[int, float]]
 """The value of each tag at each step."""
 
 
+def event_files(run_dir: Path) -> list[LegacyEventFileLoader]:
+    return [LegacyEventFileLoader(str(file)) for file in sorted(run_dir.glob("events.out.tfevents.*"))]
+
+
 def read_events(run_dir: Path) -> Scalars:
     scalars: dict[str, dict[int, float]] = defaultdict(dict)
-    for file in sorted(run_dir.glob("events.out.tfevents.*")):
-        for event in LegacyEventFileLoader(str(file)).Load():
+    for file in event_files(run_dir):
+        for event in file.Load():
             for value in event.summary.value:
                 scalars[value.tag][event.step] = value.simple_value
     return scalars
+
+
+def resumed_at(run_dir: Path) -> list[int]:
+    """The steps from which a run was trained on, as each process writes a file of its own."""
+    last_steps = (max((event.step for event in file.Load()), default=0) for file in event_files(run_dir))
+    return sorted(filter(None, last_steps))[:-1]
 
 
 def iterations(scalars: Scalars) -> pd.Series:

@@ -28,14 +28,20 @@ def gpu_option(options: Mapping[str, Any]) -> dict[str, int]:
 
 
 @contextlib.contextmanager
-def outside_any_job() -> Iterator[None]:
+def outside_any_job(variables: Mapping[str, str]) -> Iterator[None]:
     """A job that is submitted from within another inherits its variables, and `srun` then refuses the two together."""
-    names = [name for name in os.environ if name.startswith(("SLURM_", "CUDA_VISIBLE_DEVICES"))]
-    hidden = {name: os.environ.pop(name) for name in names if not name.startswith(("SLURM_CONF", "SLURM_CLUSTERS"))}
+    before = dict(os.environ)
+    for name in before:
+        if name.startswith(("SLURM_", "CUDA_VISIBLE_DEVICES")) and not name.startswith(
+            ("SLURM_CONF", "SLURM_CLUSTERS")
+        ):
+            del os.environ[name]
+    os.environ.update(variables)
     try:
         yield
     finally:
-        os.environ.update(hidden)
+        os.environ.clear()
+        os.environ.update(before)
 
 
 def queue(clusters: str | None = None) -> dict[str, str] | None:

@@ -1,13 +1,14 @@
 """Runs scripts × tasks × seeds, on this machine or on Slurm. Run it again to resume: what is finished is skipped."""
 
 import contextlib
+import hashlib
 import itertools
 import os
 import re
 import shlex
 import signal
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,7 +19,7 @@ import tyro
 import envs
 from arm_engines.machine import usable_cores
 from benchmark import executors, slurm
-from benchmark.jobs import ROOT, Job, value_of
+from benchmark.jobs import ROOT, Job, shown, value_of
 from benchmark.suites import SUITES, Grid
 
 SET_BY_THE_SWEEP = "--env-id", "--seed", "--preset", "--threads", "--run-dir", "--resume"
@@ -41,6 +42,8 @@ class Args:
     """by default the suite's, or each task's own"""
     flags: str = ""
     """more flags for every script: --flags='--total-timesteps 40000 --gamma 0.9'"""
+    grid: tuple[str, ...] = ()
+    """flags with several values, of which every combination is run: learning-rate=1e-3,3e-4 anneal-lr=true,false"""
     out: Path | None = None
     """the folder of run directories; by default runs/<suite> or runs/sweep. Its name tags the runs in W&B"""
     threads: int = 1
@@ -69,7 +72,7 @@ def split(text: str) -> list[str]:
     try:
         return shlex.split(text)
     except ValueError as error:
-        raise envs.Error(f"cannot split {text!r} into flags: {error}") from error
+        raise envs.Error(f"cannot split --flags or --scripts into words: {error}") from error
 
 
 def find_script(entry: str) -> tuple[Path, list[str]]:
@@ -118,19 +121,46 @@ def task_label(env_id: str, flags: list[str]) -> str:
     return "-".join([envs.short_name(env_id), *(f"{name}-{share}" for name, share in hidden.items() if share)])
 
 
+def combinations(grid: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+    """The flags of each point of a --grid. A JSON object is one value, so its flag is repeated for more."""
+    choices = defaultdict[str, list[str]](list)
+    for entry in grid:
+        name, _, text = entry.lstrip("-").partition("=")
+        values = [text] if text.startswith("{") else text.split(",")
+        if not (name and all(values)):
+            raise envs.Error(f"--grid takes NAME=VALUE,VALUE, not {entry!r}")
+        name = name.replace("_", "-")
+        choices[name] += [f"--{name}={value.strip()}" for value in values]
+    return itertools.product(*choices.values())
+
+
+def point_label(point: tuple[str, ...]) -> list[str]:
+    """For a run directory's name. The hash keeps apart what `safe` would make the same."""
+    text = " ".join(word[2:] for word in shown(point))
+    return [f"{safe(text)[:56]}-{hashlib.sha256(text.encode()).hexdigest()[:4]}"] if point else []
+
+
 def plan(args: Args, out: Path) -> Iterator[Job]:
     """The jobs, one seed of a grid after another, so that a sweep cut short still compares all its scripts."""
     tracking = ["--track", f"--wandb-project-name={args.wandb_project_name}"] if args.track else []
     tracking += [f"--wandb-entity={args.wandb_entity}"] if args.track and args.wandb_entity else []
+    points = list(combinations(args.grid))
     for grid in grids(args):
-        for seed, env_id, entry in itertools.product(grid.seeds, grid.env_ids, grid.scripts):
+        for seed, env_id, point, entry in itertools.product(grid.seeds, grid.env_ids, points, grid.scripts):
             script, own_flags = find_script(entry)
             flags = [*grid.flags, *split(args.flags), *own_flags]
             flags += [f"--env-kwargs={args.env_kwargs}"] if args.env_kwargs else []
+            flags += point
             if taken := {flag.partition("=")[0].replace("_", "-") for flag in flags}.intersection(SET_BY_THE_SWEEP):
                 raise envs.Error(f"the sweep sets {', '.join(sorted(taken))} itself; see --help for its own flags")
             preset = grid.preset or (envs.known_task(env_id) or envs.Task).preset
-            names = task_label(env_id, flags), value_of("--exp-name", flags) or script.stem, preset, str(seed)
+            names = (
+                task_label(env_id, flags),
+                value_of("--exp-name", flags) or script.stem,
+                *point_label(point),
+                preset,
+                str(seed),
+            )
             run_dir = out / "__".join(map(safe, names))
             flags += [f"--env-id={env_id}", f"--preset={preset}", f"--seed={seed}", f"--threads={args.threads}"]
             yield Job(script, tuple(flags), run_dir, safe(out.name), tuple(tracking))
@@ -143,10 +173,7 @@ def check(jobs: list[Job]) -> None:
         if count > 1:
             raise envs.Error(f"{count} runs would share {run_dir.name}; give each variant of a script an --exp-name")
     for job in jobs:
-        if job.begun and not (job.run_dir / "job.json").exists():
-            raise envs.Error(f"{job.run_dir} was not begun by a sweep, so its flags are unknown; choose another --out")
-        if job.differs_in("flags"):
-            raise envs.Error(f"{job.run_dir} was begun with other flags (see its job.json); choose another --out")
+        job.check()
     for script in {job.script for job in jobs if job.differs_in("script_sha256")}:
         print(f"warning: {script} has changed since some of its runs began; they are kept", file=sys.stderr)
 
@@ -183,7 +210,7 @@ def sweep(args: Args) -> int:
     todo = [job for job in jobs if not job.finished()]
     print(f"{len(jobs) - len(todo)} of {len(jobs)} runs in {out} are finished.", file=sys.stderr, flush=True)
     if args.dry_run or not todo:
-        print(*(shlex.join(job.command()) + "\n" for job in todo), sep="", end="")
+        print(*(shlex.join(shown(job.command())) + "\n" for job in todo), sep="", end="")
         return 0
     failed = []
     with contextlib.closing(execute(todo, args, out)) as outcomes:

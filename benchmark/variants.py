@@ -71,8 +71,16 @@ def game_of(env_id: str, settings: dict[str, Any]) -> str:
     return env_id + "".join(f", {name} {x}" for name, x in (unusual | settings.get("env_kwargs", {})).items())
 
 
-def find_variants(tables: Tables) -> list[Variant]:
-    curves = {str(run_id): curve for run_id, curve in tables.curves.groupby("id")}
+def change_label(change: dict[str, Any]) -> str:
+    before = ", ".join(f"{name}={value}" for name, value in change.items() if name not in ("until", "memory"))
+    parts = [f"{before} until step {change['until']:,}"] * bool(before)
+    return ", ".join(parts + [f"memory lost at step {change['until']:,}"] * ("memory" in change))
+
+
+def find_variants(tables: Tables, tag: str | None = None) -> list[Variant]:
+    """Their curves are of the games' scores, or of this `tag` of the metrics."""
+    rows = tables.metrics[tables.metrics.tag == tag] if tag else tables.curves
+    curves = {str(run_id): curve for run_id, curve in rows.groupby("id")}
     settings = tables.runs.settings.map(lambda text: json.dumps(BEFORE_THE_FLAG | json.loads(text), sort_keys=True))
     found = []
     for (task, name, text), runs in tables.runs.groupby(["task", "name", settings]):
@@ -82,7 +90,9 @@ def find_variants(tables: Tables) -> list[Variant]:
         alike = [
             x.settings for x in found if (x.task, x.name, x.preset) == (variant.task, variant.name, variant.preset)
         ]
-        own = [f"{key}={value}" for key, value in variant.settings.items() if any(x.get(key) != value for x in alike)]
+        differing = [key for key, value in variant.settings.items() if any(x.get(key) != value for x in alike)]
+        own = [f"{key}={variant.settings[key]}" for key in differing if key != "changes"]
+        own += map(change_label, variant.settings.get("changes", []))
         variant.label = f"{variant.name} ({', '.join(own)})" if own else variant.name
     return found
 

@@ -79,6 +79,23 @@ def scalars(run_dir="run"):
     return dict(points)
 
 
+def scores_of(policy, games):
+    """As the manual plays a loaded policy."""
+    scores = []
+    with policy.make_env() as env:
+        for seed in range(games):
+            (observation, _), first, done = env.reset(seed=seed), True, False
+            while not done:
+                observation, _, terminated, truncated, info = env.step(policy(observation, first))
+                first, done = False, terminated or truncated
+            scores.append(info["game"]["r"])
+    return scores
+
+
+def files(folder="."):
+    return {path: path.is_file() and path.read_bytes() for path in Path(folder).rglob("*")}
+
+
 def wait_until(condition, seconds=90):
     deadline = time.monotonic() + seconds
     while not condition():

@@ -7,7 +7,14 @@ import sys
 
 from helpers import ROOT, SCRIPTS
 
-LAYERS = [["arm_engines"], ["minecraft"], ["envs"], ["arm_harness"], [x.__name__ for x in SCRIPTS], ["benchmark"]]
+LAYERS = [
+    ["arm_engines"],
+    ["minecraft"],
+    ["envs"],
+    ["arm_harness"],
+    [x.__name__ for x in SCRIPTS],
+    ["benchmark", "evaluate"],
+]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

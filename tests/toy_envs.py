@@ -180,6 +180,12 @@ class Filmed(Toy):
         return 0, 1.0, self.time == 5, False, {}
 
 
+class Locked(Memory):
+    def __init__(self, api_key, size=1):
+        if api_key != "hunter2":
+            raise ValueError(f"{api_key} is not the key")
+
+
 MORE = spaces.Tuple([spaces.Box(0, np.inf, (1,)), spaces.Text(4)])
 CUES = {
     "Halves": (spaces.Dict(camera=spaces.Box(0, 255, (30, 40, 3), np.uint8), more=MORE), halves),
@@ -210,7 +216,8 @@ ORDINARY = {
 }
 for name, arguments in (ORDINARY | {"Sequence": (spaces.Sequence(spaces.Discrete(2)),)}).items():
     gym.register(f"{name}-v0", Spaces, kwargs=dict(zip(("observations", "actions"), arguments, strict=False)))
+gym.register("Countless-v0", Spaces, kwargs={"observations": spaces.Discrete(2), "actions": spaces.Discrete(10**8)})
 gym.register("Truncating-v0", Limit, kwargs={"truncates": True})
 gym.register("Terminating-v0", Limit, kwargs={"truncates": False})
-for toy in Memory, Counter, Filmed, FullDisk, Global, Noise, Poison:
+for toy in Memory, Counter, Filmed, FullDisk, Global, Locked, Noise, Poison:
     gym.register(f"{toy.__name__}-v0", toy, disable_env_checker=True)

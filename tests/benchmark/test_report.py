@@ -1,5 +1,8 @@
+import contextlib
+import csv
 import inspect
 import json
+import runpy
 import shutil
 from pathlib import Path
 from types import SimpleNamespace
@@ -8,13 +11,14 @@ import imageio.v2 as imageio
 import numpy as np
 import pytest
 import wandb
-from helpers import ROOT, scalars, train
+from helpers import ROOT, scalars, tiny_settings, train
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.colors import to_hex
 from pytest import approx
 
 import a2c
+import ddqn_dueling
 import envs
 from benchmark import plots, report, summary, tables, wandb_report
 from benchmark.suites import WITHOUT
@@ -174,7 +178,7 @@ def test_the_paper_s_layout_and_level_marks():
     assert {text.get_text(): text.get_position()[0] for text in axes.texts} == {" L1": 0, " L2": 62_500, " L3": 125_000}
 
 
-def test_real_runs_become_a_page_that_its_tables_regenerate_and_that_later_runs_add_to():
+def test_real_runs_become_a_page_that_its_tables_regenerate_and_that_holds_only_the_sources_named():
     name = "<b>$x^$|_NA"
     results = [train(a2c, seed=seed, exp_name=name, run_dir=f"runs/deep/{seed}") for seed in (1, 2)]
     page = report.report(report.Args((Path("runs"),), Path("first"))).read_text("utf-8")
@@ -187,7 +191,15 @@ def test_real_runs_become_a_page_that_its_tables_regenerate_and_that_later_runs_
     shutil.rmtree("runs")
     assert report.report(report.Args((Path("first"),), Path("second"))).read_text("utf-8") == page
     train(a2c, seed=3, exp_name=name)
-    assert r"NA | 3 |" in report.report(report.Args((Path("run"),), Path("first"))).read_text("utf-8")
+    assert r"NA | 3 |" in report.report(report.Args((Path("run"), Path("second")), Path("second"))).read_text("utf-8")
+    assert not Path("second/earlier").exists()
+    train(a2c, env_id="Pong", run_dir="other", eval_episodes=0)
+    assert "NA" not in report.report(report.Args((Path("other"),), Path("first"))).read_text("utf-8")
+    assert {path.name for path in Path("first").glob("*-step.*")} == {
+        "pong-paper-by-step.png",
+        "pong-paper-by-step.pdf",
+    }
+    assert [path.read_text("utf-8") for path in Path("first/earlier").glob("*/report.md")] == [page]
 
 
 def test_every_curve_of_the_ablation_has_a_color_of_its_own():
@@ -257,3 +269,87 @@ def test_mistakes(given, message):
     with pytest.raises(envs.Error, match=message):
         report.report(report.Args(**given))
     assert not Path("runs").exists()
+
+
+def labels(*folders):
+    found = find_variants(tables.merge(x for folder in folders for x in tables.from_folder(Path(folder))))
+    return {variant.label: len(variant.pooled) for variant in found}
+
+
+def test_only_runs_of_the_same_code_are_pooled():
+    source = Path(a2c.__file__).read_text("utf-8")
+    for seed, text in enumerate([source, f"# a remark\n{source}", source.replace("gain=0.01", "gain=0.02")]):
+        Path("mine.py").write_text(text, "utf-8")
+        mine = runpy.run_path("mine.py")
+        mine["train"](mine["Args"](**tiny_settings(a2c, seed=seed, run_dir=f"runs/{seed}")))
+        assert [path.read_text("utf-8") for path in Path(f"runs/{seed}").glob("*.py")] == [text]
+    found = labels("runs")
+    assert sorted(found.values()) == [1, 2] and all(label.startswith("mine (code=") for label in found)
+
+
+def test_a_resumed_run_is_pooled_unless_it_changed_or_lost_its_memory():
+    for seed, flags in enumerate([{}, {}, {}, {"gamma": 0.5}]):
+        train(ddqn_dueling, seed=seed, run_dir=f"runs/{seed}", total_timesteps=1200, stop_at=1 if seed else 0, **flags)
+    next(Path("runs/2").glob("*.npz")).unlink()
+    for seed in 1, 2, 3:
+        ddqn_dueling.train(ddqn_dueling.Args(resume=f"runs/{seed}", stop_at=0, gamma=0.99))
+    assert labels("runs") == {
+        "ddqn_dueling": 2,
+        "ddqn_dueling (memory lost at step 1,000)": 1,
+        "ddqn_dueling (gamma=0.5 until step 1,000)": 1,
+    }
+
+
+def test_a_released_run_that_was_resumed_had_lost_its_memory():
+    train(ddqn_dueling)
+    ddqn_dueling.train(ddqn_dueling.Args(resume="run", total_timesteps=256))
+    config = json.loads(Path("run/config.json").read_text())
+    del config["changes"]
+    Path("run/config.json").write_text(json.dumps(config | {"env_kwargs": {"api_key": "hunter2"}}))
+    assert labels("run") == {"ddqn_dueling (memory lost at step 128)": 1}
+    assert "hunter2" not in tables.from_run_dir(Path("run")).runs.settings[0]
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+1", "-1", "@a", "\t=a", "\r=a", "a\rb", "a\n=b", "'a", 'a,"b', "NA", "007"])
+def test_a_name_is_one_cell_that_no_spreadsheet_evaluates(name):
+    tables.merge([made_up(1, -5, name=name)]).save(Path())
+    with open("runs.csv", newline="", encoding="utf-8") as file:
+        (row,) = csv.DictReader(file)
+    assert row["name"][0] not in "=+-@\t\r" and row["name"].endswith(name)
+    saved = tables.from_saved(Path())
+    assert saved.runs.name.tolist() == [name] and set(saved.curves.score) == {-5}
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"encoding": "utf-8-sig", "quoting": csv.QUOTE_ALL}, None),
+        ({"sep": ";", "decimal": ","}, "runs.csv has semicolons or tabs"),
+        ({"sep": "\t"}, "semicolons or tabs"),
+        ({"encoding": "utf-16"}, "UTF-8"),
+        ({"encoding": "cp1252"}, "UTF-8"),
+    ],
+)
+def test_a_table_that_a_spreadsheet_saved_is_read_or_refused_with_the_cause(options, cause):
+    tables.merge([made_up(1, 1, name="é")]).save(Path())
+    clean = tables.from_saved(Path()).runs
+    clean.assign(finished="TRUE").to_csv("runs.csv", index=False, **options)
+    with pytest.raises(envs.Error, match=cause) if cause else contextlib.nullcontext():
+        assert tables.from_saved(Path()).runs.equals(clean)
+
+
+def test_any_logged_metric_gets_a_table_and_a_figure_that_the_tables_regenerate():
+    train(a2c, total_timesteps=320)
+    page = report.report(report.Args((Path("run"),), Path("first"), ("losses/entropy",))).read_text("utf-8")
+    values = [value for _, value in scalars()["losses/entropy"]]
+    assert f"| a2c | 1 | {values[-1]:.3g} | {np.mean(values):.3g} |" in page.partition("## losses/entropy")[2]
+    assert next(Path("first").glob("*entropy*.pdf")).read_bytes().startswith(b"%PDF")
+    assert report.report(report.Args((Path("first"),), Path("second"))).read_text("utf-8") == page
+    with pytest.raises(envs.Error, match="no run has logged losses/nothing"):
+        report.report(report.Args((Path("run"),), Path("first"), ("losses/nothing",)))
+
+
+def test_games_that_were_cut_are_marked():
+    cut = made_up(1, 0)
+    cut.runs["eval_cut"] = 2
+    assert report.score_row(*variants_of(cut))[6] == "1.50, **2 games cut**"

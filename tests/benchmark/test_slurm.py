@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 import pytest
-from helpers import wait_until
+from helpers import files, wait_until
 
 import envs
 from benchmark import sweep
@@ -120,6 +120,13 @@ def test_memory_is_asked_for_in_one_way(given, variable, expected, monkeypatch):
 def test_a_job_asks_for_the_gpu_that_it_will_use(given, expected):
     run(**given)
     assert [word for word in submitted()[0].split() if word.startswith(("--gpus", "--gres"))] == expected
+
+
+def test_a_credential_goes_to_the_job_with_its_environment_and_in_no_file():
+    Path("bin/sbatch").write_text("#!/bin/sh\nenv | grep -c hunter2 > seen\necho Submitted batch job 7\n")
+    run(env_kwargs='{"api_key": "hunter2"}')
+    assert Path("seen").read_text() == "1\n" and "hunter2" not in str(os.environ)
+    assert [path for path, content in files("runs").items() if content and b"hunter2" in content] == []
 
 
 def test_a_sweep_from_within_a_job_does_not_hand_on_that_job_s_settings(monkeypatch):

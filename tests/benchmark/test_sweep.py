@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 import submitit
-from helpers import checkpoint, scalars, wait_until
+from helpers import checkpoint, files, scalars, wait_until
 from suite_settings import planned, settings_of
 from wandb_files import records
 
@@ -110,6 +110,30 @@ def test_a_failure_stops_nothing_and_a_second_sweep_skips_what_is_finished(capsy
         sweep.sweep(args)
 
 
+def test_a_grid_runs_every_combination_in_a_directory_of_its_own():
+    grid = "learning_rate=1e-3,3e-4", "anneal-lr=True,False", 'env-kwargs={"sutton_barto_reward": true}'
+    jobs = planned(scripts=("a2c",), env_ids=("CartPole-v1",), seeds=(1,), grid=grid)
+    found = [(x.learning_rate, x.anneal_lr, *x.env_kwargs.values()) for x in map(settings_of, jobs)]
+    assert found == [(1e-3, True, True), (1e-3, False, True), (3e-4, True, True), (3e-4, False, True)]
+    assert len({job.run_dir for job in jobs}) == 4
+
+
+def test_a_sweep_that_looked_before_another_began_leaves_that_one_s_run_alone():
+    (late,) = sweep.plan(arguments(flags=f"{TINY} --gamma 0.5"), OUT.absolute())
+    sweep.check([late])
+    assert sweep.sweep(arguments()) == 0
+    before = files(FIRST)
+    ((_, failure),) = executors.on_this_machine([late], 1, [])
+    assert "begun with other flags" in failure and files(FIRST) == before and not late.finished()
+
+
+def test_a_credential_reaches_the_environment_and_no_file(capsys):
+    given = {"env_ids": ("toy_envs:Locked-v0",), "env_kwargs": '{"api_key": "hunter2"}', "track": True}
+    assert sweep.sweep(arguments(**given, dry_run=True)) == sweep.sweep(arguments(**given)) == 0
+    assert "hunter2" not in capsys.readouterr().out and list(OUT.glob("*/wandb/offline-*/*.wandb"))
+    assert [path for path, content in files().items() if content and b"hunter2" in content] == []
+
+
 def test_runs_are_spread_over_the_gpus_that_the_sweep_was_given(monkeypatch):
     Path("mine.py").write_text("import os; print('sees', os.environ['CUDA_VISIBLE_DEVICES'])")
     monkeypatch.setattr("torch.cuda.device_count", lambda: 2)
@@ -173,6 +197,8 @@ def test_submitit_requeues_a_pre_empted_job_and_it_resumes(monkeypatch):
         ({"scripts": ("a2c", "a2c --recurrent")}, "--exp-name"),
         ({"flags": "--seed 3"}, "sets --seed itself"),
         ({"flags": "'"}, "cannot split"),
+        ({"grid": ("gamma",)}, "--grid takes NAME=VALUE"),
+        ({"grid": ("seed=1,2",)}, "sets --seed itself"),
         ({"threads": 0}, "at least 1"),
         ({"slurm": True}, "no sbatch"),
     ],

@@ -16,7 +16,6 @@ from torch.testing import assert_close
 import a2c
 import arm_offpolicy
 import arm_onpolicy
-import ddqn_dueling
 import envs
 import ppo
 import trpo
@@ -180,9 +179,8 @@ class Waiting(graphs.Rehearsal):
 
 @each_variant
 def test_nothing_in_a_fit_waits_for_the_gpu_but_the_line_search(module, given, where, monkeypatch):
-    fits = [(ddqn_dueling.Replay, "sample"), (module, "update")] if module is ddqn_dueling else [(module, "fit")]
-    for owner, name in fits + [(module, "steady_fit")] * hasattr(module, "steady_fit"):
-        monkeypatch.setattr(owner, name, waiting_is_an_error(where)(getattr(owner, name)))
+    for name in vars(module).keys() & {"fit", "steady_fit", "draw", "update"}:
+        monkeypatch.setattr(module, name, waiting_is_an_error(where)(getattr(module, name)))
     if where == "cuda":
         monkeypatch.setattr(trpo, "line_search", waiting_is_an_error(where, allowed=True)(trpo.line_search))
     train(module, env_id="toy_envs:Halves-v0", device=where, cuda_graphs=where == "cuda", eval_episodes=0, **given)

@@ -43,8 +43,9 @@ def test_a_released_run_plays_as_it_did_and_trains_on(name, capsys):
         )
 
     result = script.train(script.Args(resume="run", total_timesteps=384, eval_episodes=0))
-    new, notes = checkpoint(), [line for line in capsys.readouterr().err.splitlines() if "note:" in line]
+    new, notes = checkpoint(), [line for line in capsys.readouterr().err.splitlines() if "nearest" in line]
     assert (result["global_step"], new["run_id"], new["format_version"]) == (384, old["run_id"], 5)
+    assert ("memory" in new["changes"][0]) == ("buffer_size" in old["args"])
     steps = [next(iter(saved["optimizer"]["state"].values()))["step"] for saved in (old, new)]
     assert steps[1] > steps[0]
     changed = {key for key in old["args"].keys() & new["args"].keys() if old["args"][key] != new["args"][key]}

@@ -6,15 +6,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import checkpoint, run_main, tiny_flags, train
+from helpers import checkpoint, files, run_main, tiny_flags, train
 
 import a2c
 import arm_onpolicy
 import envs
-
-
-def files():
-    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
 
 
 def assert_refused(script, flags, cause):
@@ -43,6 +39,10 @@ def assert_refused(script, flags, cause):
         ("--seed -1", "--seed"),
         ("--frame-history 0", "--frame-history"),
         ("--frame-history 500", "--frame-history must be at most 32"),
+        ("--frame-history 9000000", "--frame-history must be at most 32"),
+        ("--env-id toy_envs:Countless-v0", "an action space of 100,000,000 needs"),
+        pytest.param('--env-kwargs {"a":' + "[" * 40 + "]" * 40 + "}", "nested more than 32 deep", id="deep"),
+        pytest.param('--env-kwargs {"a":' + "[" * 9999 + "]" * 9999 + "}", "takes a JSON object", id="deeper"),
         ("--frame-size 12", "--frame-size is too small"),
         ("--env-id toy_envs:Memory-v0 --capture-video", "renders"),
         ("""--env-id toy_envs:Filmed-v0 --env-kwargs {"frames":0} --capture-video""", "out of paint"),
@@ -112,7 +112,7 @@ def test_checkpoints_that_cannot_be_resumed():
     whole, other = path.read_bytes(), a2c
     assert_refused(other, ["--resume", "run"], f"written by {arm_onpolicy.ALGORITHM}, not {other.ALGORITHM}")
     assert_refused(arm_onpolicy, ["--resume", "run", "--hidden-size", "9"], "network or update: --hidden-size was 8")
-    assert_refused(arm_onpolicy, ["--resume", "run", "--env-id", "Acrobot-v1"], "does not fit Acrobot-v1")
+    assert_refused(arm_onpolicy, ["--resume=run", "--run-dir=new", "--env-id=Acrobot-v1"], "does not fit Acrobot-v1")
     assert_refused(arm_onpolicy, tiny_flags(arm_onpolicy), "already holds a run")
     for data in b"", whole[:100], whole[:-100]:
         path.write_bytes(data)

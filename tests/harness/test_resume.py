@@ -75,7 +75,7 @@ def test_a_released_run_keeps_its_task_when_it_is_loaded_or_resumed(name, num_ac
 
     shutil.copytree(FIXTURES / "format_3" / name, "run")
     policy = arm_onpolicy.load("run")
-    assert not is_as_released(envs.make_env(policy.trained.args.env_id, **policy.trained.settings.frames))
+    assert not is_as_released(envs.make_env(policy.trained.args.env_id, **policy.trained.settings().frames))
     assert is_as_released(policy.make_env())
     run_main(arm_onpolicy, "--resume=run", "--total-timesteps=128", *([f"--env-id={env_id}"] if env_id else []))
     config = json.loads(Path("run/config.json").read_text())

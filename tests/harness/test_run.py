@@ -11,10 +11,12 @@ from helpers import ROOT, checkpoint, resolved, run_main, scalars, tiny_flags, t
 
 import arm_onpolicy
 import envs
-from arm_harness import directory, settings
+from arm_harness import provenance, settings
 
 
-@pytest.mark.parametrize(("env_id", "width"), [("Corridor+Occluded", 448 + 336), ("FrozenLake-v1", 336)])
+@pytest.mark.parametrize(
+    ("env_id", "width"), [("Corridor+Occluded", 448 + 336 + 224 + 256), ("FrozenLake-v1", 336 + 112 + 256)]
+)
 def test_the_video_decodes(env_id, width):
     result = train(arm_onpolicy, env_id=env_id, capture_video=True, run_dir="-a: b'c")
     (path,) = Path("-a: b'c/videos").absolute().glob("*.mp4")
@@ -22,7 +24,7 @@ def test_the_video_decodes(env_id, width):
         frames = list(video.iter_data())
     assert len(frames) == result["eval_lengths"][0] and frames[0].shape == (336, width, 3)
     assert frames[0][100:200, 170:280].mean() > 10
-    assert width == 336 or frames[0][100:200, 560:670].mean() < 2  # the agent's side shows the mask
+    assert env_id == "FrozenLake-v1" or frames[0][100:200, 560:670].mean() < 2  # the agent's side shows the mask
 
 
 def test_wandb_is_not_imported_without_track(monkeypatch):
@@ -47,17 +49,17 @@ def test_help_lists_the_common_flags_apart_with_the_preset_s_values(capsys):
 
 def test_a_run_names_the_commit_of_its_script():
     Path("mine.py").touch()
-    assert directory.commit_of(Path("mine.py")) is None
+    assert provenance.commit_of(Path("mine.py")) is None
     author = "-c", "user.name=test", "-c", "user.email=test@localhost", "-c", "commit.gpgsign=false"
     for words in ["init"], ["add", "mine.py"], [*author, "commit", "-m", "A script"]:
-        directory.git(Path(), *words)
-    commit = directory.commit_of(Path("mine.py"))
-    assert len(commit) >= 7 and directory.git(Path(), "rev-parse", "HEAD").startswith(commit)
+        provenance.git(Path(), *words)
+    commit = provenance.commit_of(Path("mine.py"))
+    assert len(commit) >= 7 and provenance.git(Path(), "rev-parse", "HEAD").startswith(commit)
     Path("mine.py").write_text("changed")
-    assert directory.commit_of(Path("mine.py")) == f"{commit}-dirty"
-    assert directory.commit_of(Path("installed.py")) is None
+    assert provenance.commit_of(Path("mine.py")) == f"{commit}-dirty"
+    assert provenance.commit_of(Path("installed.py")) is None
     train(arm_onpolicy)
-    assert json.loads(Path("run/config.json").read_text())["commit"] == directory.commit_of(ROOT / "arm_onpolicy.py")
+    assert json.loads(Path("run/config.json").read_text())["commit"] == provenance.commit_of(ROOT / "arm_onpolicy.py")
 
 
 def test_environment_arguments_are_passed_and_saved():

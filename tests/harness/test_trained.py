@@ -6,17 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, checkpoint, train
+from helpers import ROOT, checkpoint, files, train
 from torch import nn
 
 import arm_onpolicy
 import envs
 import ppo
 from arm_harness.checkpoints import Best
-
-
-def files():
-    return {path: path.stat().st_mtime_ns for path in Path().rglob("*")}
 
 
 def test_loading_writes_nothing_and_gives_the_environment_of_the_run():
@@ -55,10 +51,10 @@ def test_the_best_weights_are_those_that_played_the_best_games():
         best.save(header)
         return torch.load("best.pt")["agent"]["0"]
 
-    best = Best(Path("best.pt"), agent, "a", 0)
+    best = Best(Path("best.pt"), agent, 0)
     assert play(best, [[100]]) == 1  # one lucky game ranks nothing
     assert play(best, [[1] * 30, [5] * 30, [0] * 10 + [6] * 20]) == 2
-    assert play(resumed := Best(Path("best.pt"), agent, "a", 0), [[4] * 20]) == 2
+    assert play(resumed := Best(Path("best.pt"), agent, 0), [[4] * 20]) == 2
     assert play(resumed, [[-9] * 20], level=2) == 5
 
 

@@ -52,25 +52,11 @@ def test_with_weights_of_one_the_targets_are_the_on_policy_ones(rollout, gamma, 
     assert_close(arm.vtrace_returns(rewards, ones, ones, next_values, *ends, gamma, 0.7), (returns, returns))
 
 
-def test_the_memory_keeps_the_newest_transitions_in_order():
-    memory = None
-    for start in 0, 4, 8:
-        numbers = torch.arange(start, start + 4)
-        memory = arm.remember(memory, arm.Batch(obs=numbers.view(2, 2), rewards=numbers.view(2, 2)), 7)
-    assert memory.obs.tolist() == memory.rewards.tolist() == [[6, 7], [8, 9], [10, 11]]
-
-
 @pytest.mark.parametrize("update", ["paper", "steady"])
 def test_only_older_batches_are_down_weighted(update):
     train(arm, update=update)
     first, second = (weight for _, weight in scalars()["charts/mean_importance_weight"])
     assert first == 1 and 0.5 <= second < 1
-
-
-def test_a_resumed_run_refills_its_memory_before_it_fits():
-    train(arm, total_timesteps=192)
-    arm.train(arm.Args(resume="run", total_timesteps=384))
-    assert [step for step, _ in scalars()["losses/q_loss"]] == [64, 128, 192, 320, 384]
 
 
 def test_the_threshold_by_hand():

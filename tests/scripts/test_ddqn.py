@@ -8,6 +8,7 @@ from torch import tensor
 from torch.testing import assert_close
 
 import ddqn_dueling as dqn
+from arm_harness import Memory
 
 
 def test_the_online_network_picks_and_the_target_network_values():
@@ -28,12 +29,12 @@ def test_epsilon_greedy_and_its_schedule():
 @given(rollouts(), st.floats(0, 1), st.integers(1, 6), st.integers(1, 12))
 def test_the_replay_draws_the_newest_transitions_with_their_plain_returns(rollout, gamma, n, rows):
     rewards, next_values, terminated, truncated = rollout
-    names, num_envs = torch.arange(rewards.numel()).view_as(rewards), rewards.shape[1]
-    replay = dqn.Replay(rows * num_envs, num_envs, "cpu")
+    names = torch.arange(rewards.numel()).view_as(rewards)
+    replay = Memory(rows, frames=None)
     for k, name in enumerate(names):
         ends = {"terminated": terminated[k], "truncated": truncated[k]}
         replay.add(dqn.Batch(obs=name, next_obs=name, actions=-name, rewards=rewards[k], **ends))
-    obs, actions, reward_sum, discount, next_obs = replay.sample(1000, gamma, n, unit=2)
+    obs, actions, reward_sum, discount, next_obs = dqn.draw(replay, 1000, gamma, n, unit=2)
     expected = tensor([plain_return(rollout, *at, gamma, n) for at in np.ndindex(rewards.shape)])
     assert_close(2 * reward_sum + discount * next_values.take(next_obs), expected[obs], atol=1e-4, rtol=0)
     assert torch.equal(actions, -obs) and torch.equal(obs.unique(), names[-rows:].flatten())
@@ -44,9 +45,3 @@ def test_the_target_network_is_copied_on_schedule():
         train(dqn, total_timesteps=total, run_dir=str(total))
         weights = checkpoint(str(total))["agent"]
         assert torch.equal(weights["q.value.weight"], weights["q_target.value.weight"]) == equal
-
-
-def test_a_resumed_run_refills_its_memory_before_it_updates():
-    train(dqn)
-    dqn.train(dqn.Args(resume="run", total_timesteps=256))
-    assert checkpoint()["optimizer"]["state"][0]["step"] == 2 * (128 - 32) // 16

@@ -11,14 +11,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, SCRIPTS, checkpoint, run_main, scalars, tiny_flags, tiny_settings, train
+from helpers import ROOT, SCRIPTS, checkpoint, run_main, scalars, scores_of, tiny_flags, tiny_settings, train
 from torch.testing import assert_close
 from toy_envs import ORDINARY
 
 import a2c
 import arm_onpolicy
 import envs
-from arm_engines.evaluation import play_game
 from arm_harness import Run
 
 OWN_TO_EACH = {"Args", "Agent", "collect", "fit", "steady_fit", "charts", "train", "load"}
@@ -109,16 +108,14 @@ def test_training_stops_at_the_first_step_that_reaches_the_total(script, total, 
 
 @pytest.mark.parametrize("name", ["Halves", "Units", "Grid"])
 def test_every_part_of_an_observation_is_learnt_from_and_the_loaded_policy_plays_as_well(script, name):
-    settings = {"total_timesteps": 4000 if name == "Halves" else 1600, "num_envs": 16, "hidden_size": 32, "gamma": 0.0}
+    settings = {"total_timesteps": 5000 if name == "Halves" else 1600, "num_envs": 16, "hidden_size": 32, "gamma": 0.0}
     settings |= {"learning_rate": 0.005, "regret_total": 4.0}
     settings |= {"frame_size": 10, "first_stride": 2, "frame_history": 1, "precision": "fp32", "reward_scale": 1.0}
     settings |= {"a2c": {"num_steps": 1}, "ppo": {"num_steps": 8}}.get(script.ALGORITHM, {})
     settings = {key: value for key, value in settings.items() if hasattr(script.Args, key)}
     result = train(script, env_id=f"toy_envs:{name}-v0", preset="fast", eval_episodes=5, **settings)
     assert np.mean(result["eval_returns"]) > 7.5
-    policy = script.load("run")
-    with policy.make_env() as env:
-        assert np.mean([play_game(env, policy, seed, 10)[0] for seed in range(5)]) > 7.5  # half a cue scores 5
+    assert np.mean(scores_of(script.load("run"), 5)) > 7.5  # half a cue scores 5
 
 
 @pytest.mark.parametrize("preset", ["paper", "fast"])

@@ -122,6 +122,16 @@ def test_doom_s_time_limit_truncates_with_a_real_frame():
     assert last.any() and not np.array_equal(last, before[0])
 
 
+def evaluate(policy, env_id, games, history=1, size=8, **options):
+    """The games of `policy(observation, first)`, one at a time."""
+
+    def player(observations, first):
+        return {"probabilities": np.eye(8)[[policy(observations[0], first[0])]]}
+
+    task = envs.find_task(env_id) if isinstance(env_id, str) else env_id
+    return envs.evaluate(player, task, games, 1, history, frame_size=size, **options)
+
+
 def turn_then_strafe(task, games):
     """The scores of a script that turns left for 8 steps while it moves right, and then only moves right."""
     time = 0
@@ -131,7 +141,7 @@ def turn_then_strafe(task, games):
         time = 0 if first else time + 1
         return 4 if time < 8 else 1
 
-    return envs.evaluate(policy, task, games, 1, 1, 8)["eval_returns"]
+    return evaluate(policy, task, games)["eval_returns"]
 
 
 def test_corridor_has_room_above_a_script_at_its_skill_and_none_at_skill_5():
@@ -256,13 +266,13 @@ def test_a_lost_life_ends_the_episode_but_not_the_score():
 
 def test_evaluation_plays_whole_games_and_tells_the_policy_of_each_life():
     firsts = []
-    result = envs.evaluate(lambda obs, first: firsts.append(first) or 0, "Breakout", 1, 0, 4, 84)
+    result = evaluate(lambda obs, first: firsts.append(first) or 0, "Breakout", 1, 4, 84)
     assert sum(firsts) == 5 and result["eval_lengths"] == [len(firsts) + 10]  # FIRE and action 2 start each life
 
 
 def test_evaluation_cuts_an_endless_game():
-    result = envs.evaluate(lambda obs, first: 0, "CliffWalking-v1", 1, 0, 1, 84, max_steps=50)
-    assert result == {"eval_returns": [-50], "eval_lengths": [50]}
+    result = evaluate(lambda obs, first: 0, "CliffWalking-v1", 1, max_steps=50)
+    assert result == {"eval_returns": [-50], "eval_lengths": [50], "eval_cut": [True]}
 
 
 def test_cropping_keeps_the_field_and_drops_the_score():
@@ -331,7 +341,5 @@ def test_a_blank_frame_of_pong_is_its_empty_field(env_id):
 @pytest.mark.parametrize(("right", "score"), [(2 - 2**0.5, -11.66), (0.8, -15), (1, -100), (0, -100)])
 def test_the_aliased_corridor_has_its_known_values(right, score):
     generator = np.random.default_rng(0)
-    games = envs.evaluate(
-        lambda *_: int(generator.random() < right), "AliasedCorridor", 800 if right % 1 else 1, 0, 1, 1
-    )
+    games = evaluate(lambda *_: int(generator.random() < right), "AliasedCorridor", 800 if right % 1 else 1)
     assert np.mean(games["eval_returns"]) == approx(score, abs=0.8)  # the value is −2 (2 − p) / (p (1 − p))
