@@ -80,6 +80,11 @@ Args.script = harness.Script(ALGORITHM, __file__, PRESETS)
 # ---------------------------------------------------------------- the equations
 
 
+def log_probabilities(logits: Tensor, obs: Obs) -> Tensor:
+    """log π [batch, actions]. An illegal action has π = 0 but a finite logarithm, so it adds 0 to entropy and KL."""
+    return harness.masked(logits, obs, -1e9).log_softmax(1)
+
+
 def lambda_returns(
     rewards: Tensor, next_values: Tensor, terminated: Tensor, truncated: Tensor, gamma: float, td_lambda: float
 ) -> Tensor:
@@ -163,7 +168,7 @@ class Agent(nn.Module):
             with harness.without_onednn():
                 state = torch.cat(self.lstm(features[None], state.split(1))[1])
             features = state[0]
-        return self.logits(features).log_softmax(1), self.v(features).squeeze(1), state
+        return log_probabilities(self.logits(features), obs), self.v(features).squeeze(1), state
 
     def outputs(self, obs: Obs, memory: Tensor | None = None) -> harness.Outputs:
         state = (

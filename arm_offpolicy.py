@@ -99,11 +99,17 @@ Args.script = harness.Script(ALGORITHM, __file__, PRESETS)
 # ---------------------------------------------------------------- the paper's equations
 
 
+def uniform(by_action: Tensor) -> Tensor:
+    """The uniform policy [batch, actions]. An illegal action is −∞ in `by_action`, and gets nothing."""
+    legal = (by_action != -math.inf).to(by_action.dtype)
+    return legal / legal.sum(-1, keepdim=True)
+
+
 def regret_matching(advantages: Tensor) -> Tensor:
     """Policy proportional to the positive part of `advantages` [batch, actions]; uniform where none is positive."""
     positive = advantages.clamp(min=0)
     total = positive.sum(-1, keepdim=True)
-    return torch.where(total > 0, positive / total, 1 / advantages.shape[-1])
+    return torch.where(total > 0, positive / total, uniform(advantages))
 
 
 def clipped_regret_target(previous_advantage: Tensor, q_return: Tensor) -> Tensor:
@@ -185,20 +191,20 @@ def carried_regret(advantages: Tensor, args: Args) -> Tensor:
     zero, where the least noise would decide the policy (Farina et al. 2023), and from sizes that nothing can move.
     """
     regret = advantages.clamp(min=0)
+    total, even = regret.sum(1, keepdim=True), uniform(advantages)
     if args.regret_total:
-        total = regret.sum(1, keepdim=True)
-        regret = args.regret_total * torch.where(total > 0, regret / total, 1 / regret.shape[1])
-    return regret.lerp(regret.mean(1, keepdim=True), args.regret_spread)
+        regret = args.regret_total * torch.where(total > 0, regret / total, even)
+    return regret.lerp(regret.sum(1, keepdim=True) * even, args.regret_spread)
 
 
 def thresholded(advantages: Tensor, threshold: float, progress: float) -> Tensor:
-    """The clipped regret [batch, actions], less a share of its mean that rises to `threshold` as `progress` nears 1.
+    """A⁺ [batch, actions], less a share of the mean clipped regret that rises to `threshold` as `progress` nears 1.
 
     A fit's error leaves a little regret on bad actions. Thresholding (Ganzfried et al. 2012) takes that away. It waits
     until late in the run, as it also ends the search for better actions.
     """
-    regret = advantages.clamp(min=0)
-    return (regret - threshold * progress**3 * regret.mean(1, keepdim=True)).clamp(min=0)
+    mean = (uniform(advantages) * advantages.clamp(min=0)).sum(1, keepdim=True)
+    return advantages - threshold * progress**3 * mean
 
 
 def regret_drift(advantages: Tensor, carried: Tensor, policy: Tensor) -> Tensor:
@@ -280,9 +286,8 @@ class Agent(nn.Module):
     def policy(self, obs: Obs) -> tuple[Tensor, Tensor, Tensor]:
         """π [batch, actions], A⁺ [batch, actions] and V [batch]. Before the first fit A⁺ is zero, so π is uniform."""
         v, q = self(obs)
-        advantages = (q - v[:, None]) * self.fitted
-        floor = self.args.exploration_floor
-        return (1 - floor) * regret_matching(advantages) + floor / q.shape[1], advantages, v
+        advantages = harness.masked((q - v[:, None]) * self.fitted, obs)
+        return regret_matching(advantages).lerp(uniform(advantages), self.args.exploration_floor), advantages, v
 
     def outputs(self, obs: Obs) -> harness.Outputs:
         return dict(zip(("probabilities", "regrets", "values"), self.policy(obs), strict=True))

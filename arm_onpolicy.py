@@ -89,11 +89,17 @@ Args.script = harness.Script(ALGORITHM, __file__, PRESETS)
 # ---------------------------------------------------------------- the paper's equations
 
 
+def uniform(by_action: Tensor) -> Tensor:
+    """The uniform policy [batch, actions]. An illegal action is −∞ in `by_action`, and gets nothing."""
+    legal = (by_action != -math.inf).to(by_action.dtype)
+    return legal / legal.sum(-1, keepdim=True)
+
+
 def regret_matching(advantages: Tensor) -> Tensor:
     """Policy proportional to the positive part of `advantages` [batch, actions]; uniform where none is positive."""
     positive = advantages.clamp(min=0)
     total = positive.sum(-1, keepdim=True)
-    return torch.where(total > 0, positive / total, 1 / advantages.shape[-1])
+    return torch.where(total > 0, positive / total, uniform(advantages))
 
 
 def clipped_regret_target(previous_advantage: Tensor, q_return: Tensor) -> Tensor:
@@ -161,10 +167,10 @@ def carried_regret(advantages: Tensor, args: Args) -> Tensor:
     zero, where the least noise would decide the policy (Farina et al. 2023), and from sizes that nothing can move.
     """
     regret = advantages.clamp(min=0)
+    total, even = regret.sum(1, keepdim=True), uniform(advantages)
     if args.regret_total:
-        total = regret.sum(1, keepdim=True)
-        regret = args.regret_total * torch.where(total > 0, regret / total, 1 / regret.shape[1])
-    return regret.lerp(regret.mean(1, keepdim=True), args.regret_spread)
+        regret = args.regret_total * torch.where(total > 0, regret / total, even)
+    return regret.lerp(regret.sum(1, keepdim=True) * even, args.regret_spread)
 
 
 def regret_drift(advantages: Tensor, carried: Tensor, policy: Tensor) -> Tensor:
@@ -246,9 +252,8 @@ class Agent(nn.Module):
     def policy(self, obs: Obs) -> tuple[Tensor, Tensor, Tensor]:
         """π [batch, actions], A⁺ [batch, actions] and V [batch]. Before the first fit A⁺ is zero, so π is uniform."""
         v, q = self(obs)
-        advantages = (q - v[:, None]) * self.fitted
-        floor = self.args.exploration_floor
-        return (1 - floor) * regret_matching(advantages) + floor / q.shape[1], advantages, v
+        advantages = harness.masked((q - v[:, None]) * self.fitted, obs)
+        return regret_matching(advantages).lerp(uniform(advantages), self.args.exploration_floor), advantages, v
 
     def outputs(self, obs: Obs) -> harness.Outputs:
         return dict(zip(("probabilities", "regrets", "values"), self.policy(obs), strict=True))

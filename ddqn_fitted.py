@@ -88,10 +88,16 @@ def double_q_target(reward_sum: Tensor, discount: Tensor, next_q: Tensor, next_q
     return reward_sum + discount * next_q_target.gather(1, next_q.argmax(1, keepdim=True)).squeeze(1)
 
 
+def uniform(by_action: Tensor) -> Tensor:
+    """The uniform policy [batch, actions]. An illegal action is −∞ in `by_action`, and gets nothing."""
+    legal = (by_action != -math.inf).to(by_action.dtype)
+    return legal / legal.sum(-1, keepdim=True)
+
+
 def epsilon_greedy(q: Tensor, epsilon: float) -> Tensor:
     """The policy [batch, actions] that is uniform with probability ε and otherwise takes the best action of `q`."""
     best = torch.zeros_like(q).scatter(1, q.argmax(1, keepdim=True), 1)
-    return (1 - epsilon) * best + epsilon / q.shape[1]
+    return (1 - epsilon) * best + epsilon * uniform(q)
 
 
 def exploration_rate(args: Args, step: int) -> float:
@@ -178,7 +184,7 @@ class Agent(nn.Sequential):
 
 @torch.no_grad()
 def outputs(q_network: nn.Module, run: Run | harness.Trained, obs: Obs) -> harness.Outputs:
-    q = q_network(obs)
+    q = harness.masked(q_network(obs), obs)
     policy = epsilon_greedy(q, exploration_rate(run.args, run.global_step))
     return {"probabilities": policy, "q_values": q, "values": q.amax(1)}
 
@@ -213,7 +219,8 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) 
     def step(k: Tensor) -> Tensor:
         with torch.no_grad():
             next_obs = frames[bootstrap_obs[k]]
-            target = double_q_target(reward_sum[k], discount[k], agent(next_obs), q_target(next_obs))
+            next_q = harness.masked(agent(next_obs), next_obs)
+            target = double_q_target(reward_sum[k], discount[k], next_q, q_target(next_obs))
         q = agent(frames[obs[k]]).gather(1, actions[k]).squeeze(1)
         if args.center_values:
             recenter(agent[1], target - q)

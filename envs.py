@@ -6,7 +6,6 @@ The simulators are in `arm_engines` and `minecraft`. Nothing here knows of torch
 import functools
 import itertools
 import os
-import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,14 +20,15 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import RecordConstructorArgs
 from vizdoom import Button
 
+from arm_engines import probes
 from arm_engines.adapter import check_id, spec_of
 from arm_engines.atari import AtariLives, ale_spec, atari_games, find_game, make_atari, own_settings, playing_area
 from arm_engines.doom import Doom, make_scenario
 from arm_engines.errors import Error
 from arm_engines.evaluation import Player, play_games
-from arm_engines.observations import WithNumbers
+from arm_engines.observations import WithParts
 from arm_engines.task import Task, gymnasium_task
-from arm_engines.vector import Copies
+from arm_engines.vector import MOST_PROCESSES, Copies, Layout
 from arm_engines.wrappers import Flicker, FrameHistory, ResetResult, Resize, Score, StepResult, by_part
 from minecraft import blockworld, malmo
 
@@ -130,6 +130,7 @@ def make_doom(scenario: str, render_mode: str | None, skill: int = 4, version: i
     def configure(game: vizdoom.DoomGame) -> None:
         game.load_config(os.path.join(vizdoom.scenarios_path, f"{scenario}.cfg"))
         game.set_screen_resolution(vizdoom.ScreenResolution.RES_160X120)
+        game.set_render_hud(False)
         game.set_doom_skill(skill)
         game.set_episode_start_time(10 if scenario == "my_way_home" else 1)
         if version > 1:
@@ -257,17 +258,23 @@ def find_task(
     """
     name, kwargs = f"{env_id.removesuffix('()')}()" if make else task_name(env_id), dict(env_kwargs or {})
     task = known_task(name)
-    if name.lower().endswith(".cfg"):
-        task = Task(name, "doom", functools.partial(make_scenario, Path(name)))
+    if (is_scenario := name.lower().endswith(".cfg")) and task_version == 1:
+        task = Task(name, "doom", functools.partial(make_scenario, Path(name), 1))
     if task is None:
+        if is_scenario:
+            make, observations = functools.partial(make_scenario, Path(name), 2), observations.replace("plain", "auto")
         spec = EnvSpec("make_env", make) if make else spec_of(name)
-        return replace(gymnasium_task(name, spec, kwargs, observations), hidden_share=occlusion, flicker=flicker)
+        task = gymnasium_task(name, spec, kwargs, observations, task_version or 2)
+        family = "doom" if is_scenario and task.family != "vector" else task.family
+        return replace(task, family=family, hidden_share=occlusion, flicker=flicker)
     if task_version == 1:
         task = first_version(task)
     if task.family == "atari":
         chance = task.sticky_actions if sticky_actions is None else sticky_actions
         kwargs["repeat_action_probability"] = sticky_actions or kwargs.get("repeat_action_probability", chance)
         task = replace(task, sticky_actions=kwargs["repeat_action_probability"])
+        if kwargs.get("obs_type") == "ram":
+            task = replace(task, family="vector", frame_history=1, preset="fast")
     return replace(task.given(**kwargs), hidden_share=occlusion, flicker=flicker)
 
 
@@ -293,12 +300,13 @@ def make_env(
     """One task as an ordinary Gymnasium environment.
 
     Pixel observations are uint8 (frame_size, frame_size, frame_history × channels), newest frame last, and vectors are
-    flat float32; where there are both, they are the "image" and the "numbers" of a dictionary. Rewards are the training
-    rewards, scaled or clipped; `info["game"]` has the game's own score ("r") and length ("l") when a whole game ends.
-    Parallel copies of a curriculum share a `clock`.
+    flat float32. Both, or one with a mask, are the "image", "numbers" and "mask" of a dictionary. Rewards are the
+    training rewards, scaled or clipped; `info["game"]` has the game's own score ("r") and length ("l") when a whole
+    game ends. Parallel copies of a curriculum share a `clock`.
     `crop` keeps only Pong's field of an Atari screen, and does nothing to other tasks. `options` are `find_task`'s.
     """
     task = find_task(env_id, **options) if isinstance(env_id, str) else env_id
+    is_plain = isinstance(env_id, str) and "observations" not in options  # the caller finds any mask where it was
     history = task.frame_history if frame_history is None else frame_history
     if not 1 <= history <= 32 or frame_size < 1:
         raise Error(f"the frame history must be 1 to 32 and the frame size at least 1, not {history} and {frame_size}")
@@ -310,14 +318,16 @@ def make_env(
         env = Occlusion(env, **task.occlusion)
     if task.hidden_share and task.family != "vector":
         env = Occlusion(env, *middle(env.observation_space.shape or (), task.hidden_share))
-    if crop and is_atari:
+    if crop and is_atari and task.family != "vector":
         env = playing_area(env)
     if task.family != "vector":
         env = Resize(env, frame_size, cv2.INTER_LINEAR if task.family == "doom" else cv2.INTER_AREA, gray=is_atari)
         if task.flicker:
             env = Flicker(env, task.flicker, task.blank)
-        if task.numbers:
-            env = WithNumbers(env)
+    elif is_atari:
+        env = gym.wrappers.DtypeObservation(env, np.float32)
+    if (task.numbers and task.family != "vector") or (task.masked and not is_plain):
+        env = WithParts(env)
     env = Score(env)
     if is_atari:
         env = gym.wrappers.TransformReward(AtariLives(env, task.version), lambda reward: float(np.sign(float(reward))))
@@ -339,11 +349,17 @@ for gymnasium_id, paper_task in GYMNASIUM_IDS.items():
 # ---------------------------------------------------------------- several environments, and evaluation
 
 
-def count_groups(task: Task, cores: int) -> int:
-    """Into how many groups to split a task's copies, so that the groups step at the same time."""
-    if task.name.startswith("Malmo"):
-        return sys.maxsize  # Minecraft runs in real time, so all its copies must act at the same moment
-    return 1 if task.parts or task.family == "vector" else cores
+def layout(task: Task, copies: int, cores: int) -> Layout:
+    """How a task's copies step: in how many groups at the same time, and whether fewer would do as well."""
+    if task.name.startswith("Malmo"):  # Minecraft runs in real time, so all its copies must act at the same moment
+        return Layout(copies, in_threads=True)
+    if copies == 1 or task.family == "doom" or not task.trial:
+        return Layout(1 if task.family == "vector" and task.engine is not make_atari else cores)
+    if task.needs_isolation:
+        return Layout(copies, is_needed=True)
+    if task.trial.waiting > probes.WAITING:
+        return Layout(MOST_PROCESSES)
+    return Layout(cores if task.trial.working > probes.SLOW else 1)
 
 
 class VectorEnv(Copies):
@@ -359,7 +375,7 @@ class VectorEnv(Copies):
         seeds = np.random.SeedSequence([seed, start]).generate_state(num_envs).tolist()
         clocks = [Clock(start, pace=num_envs) for _ in seeds]
         makers = [functools.partial(make_env, task, 1, clock=clock, **frames) for clock in clocks]
-        super().__init__(makers, seeds, count_groups(task, cores), in_threads=task.name.startswith("Malmo"))
+        super().__init__(makers, seeds, layout(task, num_envs, cores))
         self.shape = by_part(lambda box: (*box.shape[:-1], frame_history * box.shape[-1]), self.boxes)
 
 
@@ -375,5 +391,5 @@ def evaluate(
     seeds = np.random.SeedSequence([seed, 0, 1]).generate_state(episodes).tolist()
     films = [video_dir / f"step-{start}-episode-{game}.mp4" for game in range(min(3, episodes))] if video_dir else []
     make = functools.partial(make_env, task, frame_history, clock=Clock(start, pace=0), **frames)
-    copies_of = functools.partial(Copies, groups=count_groups(task, cores), in_threads=task.name.startswith("Malmo"))
-    return play_games(player, make, copies_of, min(copies, episodes), seeds, films, frame_history, greedy, max_steps)
+    copies = min(copies, max(1, episodes))
+    return play_games(player, make, layout(task, copies, cores), copies, seeds, films, frame_history, greedy, max_steps)

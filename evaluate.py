@@ -2,7 +2,6 @@
 
 import csv
 import os
-import random
 import runpy
 import sys
 from contextlib import closing
@@ -10,7 +9,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tyro
 
 import envs
@@ -122,8 +120,6 @@ def evaluate(args: Args) -> dict[str, Any]:
         step = (args.level - 1) * complete.task.steps_per_level
     if args.film:
         policy.try_filming(complete)
-    random.seed(complete.args.seed)
-    np.random.seed(complete.args.seed % 2**32)
     options = {"greedy": args.greedy, "max_steps": args.max_steps, "video_dir": args.film}
     games = policy.play(loaded.player, complete, step, **options)
     print(policy.summary(games))

@@ -88,6 +88,11 @@ Args.script = harness.Script(ALGORITHM, __file__, PRESETS)
 # ---------------------------------------------------------------- the equations
 
 
+def log_probabilities(logits: Tensor, obs: Obs) -> Tensor:
+    """log π [batch, actions]. An illegal action has π = 0 but a finite logarithm, so it adds 0 to entropy and KL."""
+    return harness.masked(logits, obs, -1e9).log_softmax(1)
+
+
 def lambda_returns(
     rewards: Tensor, next_values: Tensor, terminated: Tensor, truncated: Tensor, gamma: float, td_lambda: float
 ) -> Tensor:
@@ -118,7 +123,7 @@ def fisher_vector_product(network: nn.Module, obs: Obs, vector: Tensor) -> Tenso
     weights = dict(network.named_parameters())
     tangents = dict(zip(weights, shaped_like(network, vector), strict=True))
     logits, change, *_ = jvp(lambda w: functional_call(network, w, (obs,)), (weights,), (tangents,))
-    pi, change = logits.detach().softmax(1), change.detach()
+    pi, change = log_probabilities(logits.detach(), obs).exp(), change.detach()
     return gradient(network, (logits * pi * (change - (pi * change).sum(1, keepdim=True))).sum())
 
 
@@ -216,7 +221,7 @@ class Agent(nn.Module):
     @torch.no_grad()
     def policy(self, obs: Obs) -> Tensor:
         """log π [batch, actions]."""
-        return self.logits(obs).log_softmax(1)
+        return log_probabilities(self.logits(obs), obs)
 
     def outputs(self, obs: Obs) -> harness.Outputs:
         return {"probabilities": self.policy(obs).exp(), "values": self.v(obs).squeeze(1)}
@@ -259,7 +264,7 @@ def improve_policy(network: Any, batch: Batch, advantages: Tensor, run: Run) -> 
         return sum(chunk_sum(run.frames[batch.obs.flatten()[k]], k) for k in chunks) / len(indices)
 
     def gain_and_kl(obs: Obs, k: Tensor) -> Tensor:
-        new = network(obs).log_softmax(1)
+        new = log_probabilities(network(obs), obs)
         gain = surrogate(new, old[k], actions[k], advantages[k]) - advantages[k]
         return torch.stack([gain.sum(), kl_divergence(old[k], new).sum()])
 

@@ -4,10 +4,12 @@ import difflib
 import importlib
 import importlib.metadata
 import importlib.util
+import inspect
 import math
 import os
 import re
 import sys
+import traceback
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -15,24 +17,32 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.utils import RecordConstructorArgs
 
+from arm_engines.actions import Actions
 from arm_engines.atari import atari_games
 from arm_engines.credentials import scrubbed
 from arm_engines.doom import watched
 from arm_engines.errors import Error, NotFinite
 from arm_engines.observations import Part, Parts, leaves, name_of, pick
-from arm_engines.wrappers import MOST_ACTIONS, ResetResult, StepResult
+from arm_engines.probes import OwnGenerators
+from arm_engines.wrappers import ResetResult, StepResult
 
 REGISTERED_BY = {"babyai": "minigrid", "vizdoom": "vizdoom.gymnasium_wrapper"}  # where the id does not name the module
+OLD_INTERFACE = (
+    "the environment has Gym's old interface: `reset(self, *, seed=None, options=None)` must return "
+    "(observation, info), and `step` (observation, reward, terminated, truncated, info)"
+)
 LARGEST = float(np.finfo(np.float32).max)
 
 
-def make_gymnasium(spec: EnvSpec, render_mode: str | None, kwargs: Mapping[str, Any], parts: Sequence[Part]) -> gym.Env:
+def make_gymnasium(
+    spec: EnvSpec, render_mode: str | None, kwargs: Mapping[str, Any], parts: Sequence[Part], masked: bool | None,
+    version: int, draws_globally: bool = False,
+) -> gym.Env:  # fmt: skip
     """Any environment, with actions from 0 and observations as uint8 images or as flat float32 vectors."""
     env = make_bare(spec, render_mode, kwargs)
     try:
-        return Parts(numbered_actions(Finite(env), spec.id), parts)
+        return Parts(Actions(OwnGenerators(env) if draws_globally else env, masked), parts, strict=version > 1)
     except Error:
         env.close()
         raise
@@ -44,10 +54,14 @@ def make_gymnasium(spec: EnvSpec, render_mode: str | None, kwargs: Mapping[str, 
 def make_bare(spec: EnvSpec, render_mode: str | None, kwargs: Mapping[str, Any]) -> gym.Env:
     arguments: dict[str, Any] = dict(kwargs) | ({"render_mode": render_mode} if render_mode else {})
     try:
-        return watched(gym.make(spec, **arguments))
-    except (gym.error.Error, ImportError, ValueError, TypeError) as error:
+        return Checked(watched(gym.make(spec, disable_env_checker=True, **arguments)))
+    except Error:
+        raise
+    except Exception as error:  # someone else's constructor can fail in any way
+        place = traceback.extract_tb(error.__traceback__)[-1]
         hint = "; --env-kwargs gives it its arguments" if isinstance(error, TypeError) else ""
-        raise Error(f"cannot make the environment {spec.id!r}: {scrubbed(str(error), kwargs)}{hint}") from error
+        cause = f"{scrubbed(str(error), kwargs)} ({os.path.basename(place.filename)}, line {place.lineno})"
+        raise Error(f"cannot make the environment {spec.id!r}: {cause}{hint}") from error
 
 
 def spec_of(env_id: str) -> EnvSpec:
@@ -99,43 +113,56 @@ def hint_for(env_id: str, our_ids: Collection[str]) -> str:
 # ---------------------------------------------------------------- what an environment takes and gives
 
 
-def numbered_actions(env: gym.Env, env_id: str) -> gym.Env:
-    """Actions from 0. Several discrete choices become one choice among all their combinations."""
-    actions: Any = env.action_space
-    if isinstance(actions, spaces.Discrete):
-        return gym.wrappers.TransformAction(env, lambda action: int(action + actions.start), spaces.Discrete(actions.n))
-    if not isinstance(actions, spaces.MultiDiscrete | spaces.MultiBinary):
-        kind = "continuous" if isinstance(actions, spaces.Box) else "composite"
-        raise Error(f"{env_id} has {kind} actions, {actions}; only Discrete, MultiDiscrete and MultiBinary will do")
-    counts = np.broadcast_to(getattr(actions, "nvec", 2), actions.shape).ravel().tolist()
-    if (total := math.prod(counts)) > MOST_ACTIONS:
-        raise Error(f"{env_id} has {total:,} combinations of actions, and the most is {MOST_ACTIONS:,}")
-    table = np.reshape(list(np.ndindex(*counts)), (total, *actions.shape)) + getattr(actions, "start", 0)
-    return gym.wrappers.TransformAction(env, lambda action: table[action].astype(actions.dtype), spaces.Discrete(total))
+class Checked(gym.Wrapper):
+    """Refuses the old interface, what does not fit its space or is not finite in float32, and several rewards.
 
-
-class Finite(gym.Wrapper, RecordConstructorArgs):
-    """Refuses an observation or a reward that is NaN, or infinite in float32."""
+    Gymnasium's checker only warns of most of that, and only at the first step.
+    """
 
     def __init__(self, env: gym.Env) -> None:
-        RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        boxes = [(keys, space) for keys, space in leaves(env.observation_space) if isinstance(space, spaces.Box)]
-        self.floats = [keys for keys, space in boxes if space.dtype.kind == "f"]
+        self.leaves = [(keys, space) for keys, space in leaves(env.observation_space) if space.shape is not None]
+        try:
+            inspect.signature(env.unwrapped.reset).bind(seed=0, options=None)
+        except TypeError as error:
+            env.close()
+            raise Error(OLD_INTERFACE) from error
 
     def check(self, observation: Any) -> None:
-        for keys in self.floats:
-            if not float(np.abs(pick(observation, keys)).max(initial=0)) <= LARGEST:
+        for keys, space in self.leaves:
+            try:
+                x = np.asarray(pick(observation, keys))
+            except (LookupError, TypeError, ValueError) as error:
+                raise Error(f"an observation lacks `{name_of(keys)}`, or it is no array: {error!r}") from error
+            if x.dtype.kind == "f" and not float(np.abs(x).max(initial=0)) <= LARGEST:
                 raise NotFinite("observation" + f" in `{name_of(keys)}`" * bool(keys))
+            fits = x.dtype.kind in "biuf" and (x.shape == space.shape or x.size == 1 == math.prod(space.shape))
+            if fits and isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+                count = space.n if isinstance(space, spaces.Discrete) else space.nvec
+                fits = x.dtype.kind != "f" and bool(((x >= space.start) & (x < space.start + count)).all())
+            if not fits:
+                given = f"the shape {x.shape} and type {x.dtype}" if x.shape != space.shape else f"the value {x}"
+                raise Error(f"`{name_of(keys)}` has {given}, which does not fit its space {space}: make them agree")
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> ResetResult:
-        observation, info = self.env.reset(seed=seed, options=options)
-        self.check(observation)
-        return observation, info
+        result = self.env.reset(seed=seed, options=options)
+        if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
+            raise Error(OLD_INTERFACE)
+        self.check(result[0])
+        return result
 
     def step(self, action: Any) -> StepResult:
-        observation, reward, terminated, truncated, info = self.env.step(action)
+        try:
+            observation, reward, terminated, truncated, info = self.env.step(action)
+        except ValueError as error:  # here, or in one of Gymnasium's wrappers
+            if "(expected 5, got 4)" in str(error):
+                raise Error(OLD_INTERFACE) from error
+            raise
         self.check(observation)
-        if not abs(float(reward)) <= LARGEST:
+        if not isinstance(reward, float):
+            if (rewards := np.asarray(reward)).size != 1 or rewards.dtype.kind not in "biuf":
+                raise Error(f"a reward must be one number, not {reward}: sum several objectives in a wrapper")
+            reward = rewards.item()
+        if not abs(reward) <= LARGEST:
             raise NotFinite(f"reward ({reward})")
-        return observation, reward, terminated, truncated, info
+        return observation, float(reward), bool(terminated), bool(truncated), info

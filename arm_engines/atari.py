@@ -56,6 +56,7 @@ class AtariLives(gym.Wrapper):
 
 def make_atari(game: str, render_mode: Any, **kwargs: Any) -> gym.Env:
     """Unless `kwargs` differ: every 4th frame in RGB, without max-pooling or sticky actions, for at most 30 minutes."""
+    kwargs |= {"obs_type": "rgb"} if kwargs.get("obs_type") == "grayscale" else {}  # it is made gray after any mask
     try:
         env = ale_py.AtariEnv(game, render_mode=render_mode, **SETTINGS | kwargs)
     except (TypeError, RuntimeError, gym.error.Error) as error:

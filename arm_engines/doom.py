@@ -86,7 +86,7 @@ def watched(env: gym.Env) -> gym.Env:
 
 
 class Doom(gym.Env):
-    """A ViZDoom game as RGB frames without a HUD, one every `tics`. Each of `actions` gives the values of some buttons.
+    """A ViZDoom game as RGB frames, one every `tics`. Each of `actions` gives the values of some buttons.
 
     It has no time limit, because the engine gives no frame once its own has fired: wrap it in `TimeLimit`.
     """
@@ -115,7 +115,6 @@ class Doom(gym.Env):
         game.set_available_buttons(self.buttons)
         game.set_screen_format(vizdoom.ScreenFormat.RGB24)
         game.set_window_visible(False)
-        game.set_render_hud(False)
         game.set_episode_timeout(0)
         return game
 
@@ -128,7 +127,7 @@ class Doom(gym.Env):
                     self.engine = self.home.launch(self.game)
                 with beside(self.engine):
                     self.begin_episode()
-                return self.observe(), {}
+                return self.observe(self.game.get_state()), {}
             except ENGINE_FAILURES as failure:
                 self.close()
                 self.failures.record(failure)
@@ -137,11 +136,11 @@ class Doom(gym.Env):
         try:
             with beside(self.engine):
                 reward = self.game.make_action(self.actions[action], self.tics)
-            return self.observe(), reward, self.game.is_episode_finished(), False, {}
+            return self.observe(self.game.get_state()), reward, self.game.is_episode_finished(), False, {}
         except ENGINE_FAILURES as failure:
             self.close()
             self.failures.record(failure)
-            return self.frame.copy(), 0.0, False, True, {}  # the player did not die: the episode is only cut short
+            return self.observe(None), 0.0, False, True, {}  # the player did not die: the episode is only cut short
 
     def get_action_meanings(self) -> list[str]:
         held = (
@@ -154,8 +153,8 @@ class Doom(gym.Env):
         self.game.set_seed(int(self.np_random.integers(2**31)))
         self.game.new_episode()
 
-    def observe(self) -> np.ndarray:
-        state = self.game.get_state()  # None after a termination, whose frame no return ever uses
+    def observe(self, state: vizdoom.GameState | None) -> Any:
+        """There is no `state` after a termination, whose frame no return ever uses."""
         self.frame = self.frame.copy() if state is None else state.screen_buffer
         return self.frame
 
@@ -169,7 +168,32 @@ class Doom(gym.Env):
 # ---------------------------------------------------------------- a user's own .cfg
 
 
-def configure(path: Path, game: vizdoom.DoomGame) -> None:
+class Scenario(Doom):
+    """Observes all that its file asks for: the screen, its other buffers of pixels, and its game variables."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        for name in "audio", "notifications":
+            if getattr(self.game, f"is_{name}_buffer_enabled")():
+                raise Error(
+                    f"an agent cannot be given the {name} buffer: set {name}_buffer_enabled = false in the .cfg"
+                )
+        shapes = {"depth": self.frame.shape[:2], "labels": self.frame.shape[:2], "automap": self.frame.shape}
+        self.buffers = ["screen", *(name for name in shapes if getattr(self.game, f"is_{name}_buffer_enabled")())]
+        boxes: Any = {name: spaces.Box(0, 255, shapes.get(name, self.frame.shape), np.uint8) for name in self.buffers}
+        if count := self.game.get_available_game_variables_size():
+            boxes["gamevariables"] = spaces.Box(-np.inf, np.inf, (count,))
+        self.observation_space = spaces.Dict(list(boxes.items()))
+
+    def observe(self, state: vizdoom.GameState | None) -> Any:
+        super().observe(state)
+        if state:
+            self.parts = {name: getattr(state, f"{name}_buffer") for name in self.buffers}
+            self.parts |= {} if state.game_variables is None else {"gamevariables": state.game_variables}
+        return self.parts
+
+
+def configure(path: Path, game: vizdoom.DoomGame, version: int = 2) -> None:
     try:  # ViZDoom's own reader knows no byte-order mark, and would miss the first setting
         text = path.read_text("utf-8-sig")
     except OSError as error:
@@ -188,11 +212,14 @@ def configure(path: Path, game: vizdoom.DoomGame) -> None:
             getattr(game, f"set_doom_{kind}_path")(str(found))
     game.set_screen_resolution(vizdoom.ScreenResolution.RES_160X120)
     game.set_mode(vizdoom.Mode.PLAYER)
+    if version == 1:
+        game.set_render_hud(False)
 
 
 def make_scenario(
-    path: Path, render_mode: str | None, frame_skip: int = 4, max_buttons_pressed: int = 1, delta: float = 10
-) -> gym.Env:
+    path: Path, version: int, render_mode: str | None = None, frame_skip: int = 4, max_buttons_pressed: int = 1,
+    delta: float = 10,
+) -> gym.Env:  # fmt: skip
     """The file's buttons, rewards and time limit. An action holds a few buttons; one with a range is at ±`delta`."""
     if not all(isinstance(x, int) and x >= 1 for x in (frame_skip, max_buttons_pressed)):
         raise Error("--env-kwargs: frame_skip and max_buttons_pressed must be whole numbers from 1")
@@ -210,6 +237,8 @@ def make_scenario(
     every = (dict(held) for chord in chords for held in itertools.product(*chord))
     if len(actions := list(itertools.islice(every, MOST_ACTIONS + 1))) > MOST_ACTIONS:
         raise Error(f"{path} has more than {MOST_ACTIONS:,} combinations of {max_buttons_pressed} buttons")
-    env = Doom(functools.partial(configure, path), actions, frame_skip, render_mode)
+    env = (Scenario if version > 1 else Doom)(
+        functools.partial(configure, path, version=version), actions, frame_skip, render_mode
+    )
     tics = game.get_episode_timeout()
     return gym.wrappers.TimeLimit(env, math.ceil(tics / frame_skip)) if tics else env

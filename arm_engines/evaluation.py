@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from arm_engines.film import Film
-from arm_engines.vector import Copies
+from arm_engines.vector import Copies, Layout
 from arm_engines.wrappers import Observation, ResetResult, StepResult, by_part
 
 Player = Callable[[Observation, np.ndarray], Mapping[str, np.ndarray]]
@@ -53,7 +53,7 @@ def choose(probabilities: np.ndarray, generator: np.random.Generator, greedy: bo
 
 
 def play_games(
-    player: Player, make: Callable[..., gym.Env], copies_of: Callable[..., Copies], count: int, seeds: Sequence[int],
+    player: Player, make: Callable[..., gym.Env], layout: Layout, count: int, seeds: Sequence[int],
     films: Sequence[Path], history: int, greedy: bool, max_steps: int,
 ) -> dict[str, list[Any]]:  # fmt: skip
     """A game for each seed, in `count` copies. The seed also decides the draws, so a game is the same in any copy."""
@@ -62,7 +62,7 @@ def play_games(
     makers = [functools.partial(Games, make, seeds[k::count], len(films[k::count]), max_steps) for k in range(count)]
     generators, games = [np.random.default_rng([seed, 2]) for seed in seeds], {}
     with contextlib.ExitStack() as stack:
-        copies = stack.enter_context(contextlib.closing(copies_of(makers, seeds[:count])))
+        copies = stack.enter_context(contextlib.closing(Copies(makers, seeds[:count], layout)))
         reels = [stack.enter_context(Film(path, copies.own.envs[0], history)) for path in films]
         playing, first, frames = dict(enumerate(range(count))), np.ones(count, bool), copies.reset()
         while playing:

@@ -24,7 +24,7 @@ def newest_frame(observation: Observation, history: int) -> list[np.ndarray]:
     if frames is None or frames.ndim < 3:
         return []
     newest = np.split(frames, history, axis=-1)[-1]
-    newest = newest[..., -3:] if newest.shape[2] % 3 == 0 else newest[..., -1:]  # it may have come as a stack
+    newest = newest[..., :3] if newest.shape[2] >= 3 else newest[..., :1]
     rgb = np.broadcast_to(newest, (*newest.shape[:2], 3)).copy()
     return [cv2.resize(rgb, (HEIGHT, HEIGHT), interpolation=cv2.INTER_NEAREST)]
 

@@ -9,9 +9,11 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
+from arm_engines import probes
+from arm_engines.actions import Actions
 from arm_engines.adapter import make_bare, make_gymnasium
 from arm_engines.errors import Error
-from arm_engines.observations import Part, read_space
+from arm_engines.observations import Part, Parts, read_space
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,9 @@ class Task:
     """How someone else's observations are read."""
     spec: EnvSpec | None = None
     """How someone else's environment is made."""
+    trial: probes.Trial | None = None
+    masked: bool | None = None
+    """Whether it says which actions are legal."""
     blank: int = 0
     """The gray level of a blank frame."""
     preset: str = "fast"
@@ -47,12 +52,17 @@ class Task:
     @property
     def numbers(self) -> int:
         """How many numbers those parts make, beside any images."""
-        return sum(part.size for part in self.parts if part.kind in ("codes", "vector"))
+        return sum(part.size for part in self.parts if part.kind != "image")
 
     @property
     def engine(self) -> Any:
         """The function behind `make`."""
         return getattr(self.make, "func", None)
+
+    @functools.cached_property
+    def needs_isolation(self) -> bool:
+        """Whether copies in one process might share a simulator, or cannot be open together."""
+        return bool(self.trial and not probes.are_independent(lambda: self.make(None), self.trial.steps))
 
     def given(self, **kwargs: Any) -> "Task":
         """The task with more arguments for `make`."""
@@ -63,12 +73,16 @@ class Task:
         return replace(self, make=functools.partial(self.make, **kwargs)) if kwargs else self
 
 
-def gymnasium_task(name: str, spec: EnvSpec, kwargs: Mapping[str, Any], observations: str) -> Task:
-    """Someone else's environment, which is made once to see what it is."""
+def gymnasium_task(name: str, spec: EnvSpec, kwargs: Mapping[str, Any], observations: str, version: int) -> Task:
+    """Someone else's environment, which is made once to see what it is. Version 1 knows no masks."""
     with make_bare(spec, None, kwargs) as env:
-        parts = read_space(env, observations)
-    make = functools.partial(make_gymnasium, spec, kwargs=kwargs, parts=parts)
-    if not any(part.kind == "image" for part in parts):
-        return Task(name, "vector", make, frame_history=1, parts=parts, spec=spec)
-    stacked = observations != "plain" and any(part.stacked for part in parts)
-    return Task(name, "atari", make, frame_history=1 if stacked else 4, parts=parts, spec=spec)
+        parts = read_space(env, observations, version)
+        masked = Actions(env, None).given_mask(*env.reset(seed=0)) is not None if version > 1 else None
+        trial = probes.try_out(Parts(Actions(env, masked), parts, strict=version > 1))
+    reading: dict[str, Any] = {"parts": parts, "masked": masked, "version": version}
+    make = functools.partial(make_gymnasium, spec, kwargs=kwargs, draws_globally=trial.draws_globally, **reading)
+    task = Task(name, "vector", make, frame_history=1, spec=spec, trial=trial, **reading)
+    if not (images := [part for part in parts if part.kind == "image"]):
+        return task
+    stacked = all(x.stacked for x in images) if version > 1 else any(x.size not in (1, 3) for x in images)
+    return replace(task, family="atari", frame_history=1 if stacked and observations != "plain" else 4)

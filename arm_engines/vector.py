@@ -19,12 +19,22 @@ import gymnasium as gym
 import numpy as np
 
 from arm_engines.errors import Error
-from arm_engines.machine import helper_command, signals_blocked
+from arm_engines.machine import helper_command, require_bytes, signals_blocked
+from arm_engines.probes import seed_globals
 from arm_engines.wrappers import Observation, boxes_of, by_part
 
 Maker = Callable[[], gym.Env]
 REPORTED = "game", "level", "is_success", "screen"  # the rest of an `info` stays with its environment
 SECONDS_TO_CLOSE = 5
+MOST_PROCESSES = 32  # unless each copy needs its own
+PROCESS_BYTES = 50e6
+
+
+class Layout(NamedTuple):
+    groups: int
+    in_threads: bool = False
+    is_needed: bool = False
+    """Otherwise the groups only save time."""
 
 
 class Step(NamedTuple):
@@ -120,14 +130,28 @@ class Thread:
 class Copies:
     """Environments that step together. One whose episode ends is reset within the same step.
 
-    Several `groups` step at the same time: the first here, and the others in processes or `in_threads`. They share no
+    Several groups step at the same time: the first here, and the others in processes or threads. They share no
     state, so the results are the same.
     """
 
-    def __init__(self, makers: Sequence[Maker], seeds: Sequence[int], groups: int, in_threads: bool = False) -> None:
+    def __init__(self, makers: Sequence[Maker], seeds: Sequence[int], layout: Layout) -> None:
         cv2.setNumThreads(0)  # frames this small gain nothing from threads
-        self.seeds = seeds
-        size, count = len(makers), min(len(makers), groups)
+        self.seeds, count = seeds, min(len(makers), layout.groups)
+        makers = [functools.partial(seeded, make, seed) for make, seed in zip(makers, seeds, strict=True)]
+        try:
+            self.open(makers, count, layout.in_threads)
+        except Exception as error:  # such as an environment that cannot be pickled
+            if count == 1 or layout.in_threads:
+                raise
+            cause = str(error).strip().rpartition("\n")[2]
+            if layout.is_needed:
+                raise Error(f"the copies need a process each, which fails ({cause}); use --num-envs 1") from error
+            self.open(makers, 1, in_threads=False)
+            print(f"note: the copies step in turn, as they fail in processes ({cause})", file=sys.stderr)
+
+    def open(self, makers: Sequence[Maker], count: int, in_threads: bool) -> None:
+        size = len(makers)
+        require_bytes((count - 1) * PROCESS_BYTES, "--num-envs")
         self.groups = [slice(k * size // count, (k + 1) * size // count) for k in range(count)]
         with contextlib.ExitStack() as stack, contextlib.ExitStack() as files:
             pool = stack.enter_context(ThreadPoolExecutor(count))  # it starts no thread until it has work
@@ -166,6 +190,12 @@ class Copies:
         rewards, terminated, truncated, infos = zip(*(each for group in results for each in group), strict=True)
         ends = np.array(terminated, bool), np.array(truncated, bool)
         return Step(self.frames, self.last_frames, np.array(rewards, np.float32), *ends, infos)
+
+
+def seeded(make: Maker, seed: int) -> gym.Env:
+    """A constructor may draw from the global generators, in whichever process it runs."""
+    seed_globals(seed)
+    return make()
 
 
 def as_file(folder: Path, array: np.ndarray) -> Path:

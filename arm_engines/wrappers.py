@@ -13,7 +13,7 @@ from gymnasium.utils import RecordConstructorArgs
 StepResult = tuple[Any, Any, bool, bool, dict[str, Any]]
 ResetResult = tuple[Any, dict[str, Any]]
 Observation = np.ndarray | dict[str, np.ndarray]
-"""An image or a vector, or else an "image" and the "numbers" that come with it."""
+"""An image or a vector, or else several of an "image", "numbers" and a "mask" of the legal actions."""
 MOST_ACTIONS = 4096
 
 

@@ -7,7 +7,7 @@ refuse_foreign(envs)  # before the imports that need ours
 
 from arm_harness.command_line import run_command_line
 from arm_harness.device import in_precision, one_thread, unroll, without_onednn
-from arm_harness.frames import Batch, Frames, Obs, Shape, main_part
+from arm_harness.frames import Batch, Frames, Obs, Shape, main_part, masked
 from arm_harness.inputs import Encoder, paddings
 from arm_harness.memory import Memory
 from arm_harness.policy import Outputs, Policy, Trained

@@ -56,12 +56,13 @@ def check_fit(args: Any, whole: Shape, num_actions: int) -> None:
         require_memory(args.device, 16 * count * getattr(args, "gradient_steps", 0), "--gradient-steps")
 
 
-def spaces_line(settings: Settings, shape: Shape, num_actions: int) -> str:
-    history, side, pixels = settings.args.frame_history, settings.args.frame_size, len(main_part(shape)) == 3
+def spaces_line(settings: Settings, vector: envs.VectorEnv) -> str:
+    history, side, pixels = settings.args.frame_history, settings.args.frame_size, len(main_part(vector.shape)) == 3
     parts = [*map(str, settings.task.parts)] or ["frames get convolutions" if pixels else "one vector"]
     size = f"resized to {side}×{side}, " if pixels else ""
     stack = f"the last {history} stacked" if history > 1 else "not stacked"
-    return f"Observations: {'; '.join(parts)}; {size}{stack}. Actions: {num_actions}."
+    actions = f"{vector.num_actions}" + ", with a mask" * bool(settings.task.masked)
+    return f"Observations: {'; '.join(parts)}; {size}{stack}. Actions: {actions}."
 
 
 def inert_flags(settings: Settings) -> Iterator[tuple[str, str]]:
@@ -88,4 +89,6 @@ def inert_flags(settings: Settings) -> Iterator[tuple[str, str]]:
 
 
 def notes(settings: Settings) -> list[str]:
-    return [f"{flag(name)} has no effect {why}" for name, why in inert_flags(settings) if name in settings.given]
+    inert = [f"{flag(name)} has no effect {why}" for name, why in inert_flags(settings) if name in settings.given]
+    is_isolated = envs.layout(settings.task, settings.args.num_envs, 1).is_needed
+    return inert + ["each copy has a process of its own, as two in one were not seen to play apart"] * is_isolated

@@ -17,7 +17,7 @@ from arm_engines.wrappers import Observation, by_part
 from arm_harness.device import require_memory
 
 Obs = Tensor | dict[str, Tensor]
-"""uint8 [batch, side, side, history × channels] or float32 [batch, numbers]; or the two as "image" and "numbers"."""
+"""uint8 [batch, side, side, history × channels] or float32 [batch, numbers]; or an "image", "numbers" and "mask"."""
 Shape = tuple[int, ...] | dict[str, tuple[int, ...]]
 """That of one such observation."""
 
@@ -25,8 +25,15 @@ SPARE = 1 / 32  # of the ring, for the last frames of truncated episodes; it gro
 
 
 def main_part(whole: Any) -> Any:
-    """Of observations or their shape: the image if there are parts, or else the whole."""
-    return whole["image"] if isinstance(whole, dict) else whole
+    """Of observations or their shape: the image if there is one, or else the numbers."""
+    return whole.get("image", whole.get("numbers")) if isinstance(whole, dict) else whole
+
+
+def masked(by_action: Tensor, obs: Obs, illegal: float = -math.inf) -> Tensor:
+    """`by_action` [batch, actions], with this value for each action that the observations' mask forbids."""
+    if isinstance(obs, dict) and "mask" in obs:
+        return torch.where(obs["mask"][:, -by_action.shape[1] :].bool(), by_action, illegal)  # it has a history too
+    return by_action
 
 
 class Batch(SimpleNamespace):

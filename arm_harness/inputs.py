@@ -72,7 +72,8 @@ class Encoder(nn.Module):
 
     def __init__(self, layers: Any, shape: Shape, args: CommonArgs) -> None:
         super().__init__()
-        main, numbers = main_part(shape), shape["numbers"][0] if isinstance(shape, dict) else 0
+        main = main_part(shape)
+        numbers = shape["numbers"][0] if isinstance(shape, dict) and shape.keys() >= {"image", "numbers"} else 0
         self.history, self.standardize = args.frame_history if args.differences else 1, args.standardize
         self.normalizer = Normalizer(main, pixels=len(main) == 3) if args.normalize else None
         self.numbers_normalizer = Normalizer([numbers]) if numbers else None

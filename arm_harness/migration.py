@@ -115,7 +115,7 @@ def unpack_numbers(checkpoint: dict[str, Any], may_import: bool) -> Tensor:
             f"cannot load: only its environment knows how many numbers this run sees; import {module} first"
         )
     (rows, side, channels), history = shape, args["frame_history"]
-    count = envs.find_task(args["env_id"], args["env_kwargs"], args["observations"]).numbers
+    count = envs.find_task(args["env_id"], args["env_kwargs"], args["observations"], task_version=1).numbers
     checkpoint["spaces"] = {"image": (side, side, channels), "numbers": (history * count,)}, num_actions
     room, used = (rows - side) * side // 4, math.ceil(count * history / channels)
     return torch.arange(channels * room).view(channels, room)[:, :used].reshape(history, -1)[:, :count].flatten()

@@ -18,7 +18,7 @@ import envs
 from arm_engines.wrappers import Observation, by_part
 from arm_harness import checkpoints, directory, settings
 from arm_harness.device import one_thread
-from arm_harness.frames import Obs
+from arm_harness.frames import Obs, masked
 from arm_harness.settings import CommonArgs, Settings
 
 Outputs = dict[str, Tensor]
@@ -57,8 +57,10 @@ def play(player: Player, complete: Settings, step: int, **options: Any) -> dict[
     return envs.evaluate(Playing(player, args.device), complete.task, start=step, **usual | complete.frames | options)
 
 
-def first_action(obs: Obs) -> Outputs:
-    return {"probabilities": torch.ones(1, 1)}
+def first_action(history: int, obs: Obs) -> Outputs:
+    """Or any legal one."""
+    width = obs["mask"].shape[1] // history if isinstance(obs, dict) and "mask" in obs else 1
+    return {"probabilities": masked(torch.ones(1, width), obs, 0)}
 
 
 def try_filming(complete: Settings) -> None:
@@ -66,7 +68,9 @@ def try_filming(complete: Settings) -> None:
     needs = "--capture-video needs --eval-episodes above 0 and a task that renders as rgb_array"
     if not complete.args.eval_episodes:
         raise envs.Error(needs)
-    play_a_step = partial(play, first_action, complete, 0, episodes=1, max_steps=1)
+    play_a_step = partial(
+        play, partial(first_action, complete.args.frame_history), complete, 0, episodes=1, max_steps=1
+    )
     try:
         with tempfile.TemporaryDirectory() as folder:
             play_a_step(video_dir=Path(folder))

@@ -2,7 +2,6 @@
 
 import json
 import math
-import random
 import shlex
 import signal
 import sys
@@ -21,6 +20,7 @@ from torch import Tensor, nn
 
 import envs
 from arm_engines.errors import NotFinite
+from arm_engines.probes import seed_globals
 from arm_engines.wrappers import episode_charts
 from arm_harness import checkpoints, checks, device, directory, graphs, policy, settings, tracking
 from arm_harness.frames import Batch, Frames, Obs
@@ -46,6 +46,7 @@ class Run(ExitStack):
         super().__init__()
         self.points: Points = []
         self.recent_returns = deque[float](maxlen=20)
+        self.rewards: list[float] = []  # the mean of each step of this iteration
         self.memory: Memory | None = None
         self.sharing: device.Sharing | None = None
         self.on_iteration, self.called_off, self.stopping, self.saving = callback, False, False, False
@@ -76,13 +77,12 @@ class Run(ExitStack):
         # Algorithms that shared their games would have curves that rise and dip together.
         entropy = args.seed, self.global_step, *args.script.algorithm.encode()
         seed, games_seed = np.random.SeedSequence(entropy).generate_state(2).tolist()
-        random.seed(seed)
-        np.random.seed(seed)
         self.envs = envs.VectorEnv(task, args.num_envs, games_seed, self.global_step, args.threads, **frames)
         stack.callback(self.envs.close)
         checks.check_fit(args, self.envs.shape, self.envs.num_actions)
         self.frames = Frames(self.envs.boxes, args.num_envs, args.frame_history, args.device)
         self.unit = RewardUnit(args.num_envs, args.gamma, self.saved.get("reward_sums"))
+        seed_globals(seed)
         torch.manual_seed(seed)
 
     def keep(self, steps: int, flag: str) -> None:
@@ -132,7 +132,7 @@ class Run(ExitStack):
                 self.callback(signal.signal, number, signal.signal(number, self.interrupt))
         for note in self.saved.get("notes", []) + checks.notes(self.complete):
             print(f"note: {note}", file=sys.stderr)
-        print(checks.spaces_line(self.complete, self.envs.shape, self.envs.num_actions))
+        print(checks.spaces_line(self.complete, self.envs))
         print(f"Writing to {self.dir}" if self.trains else f"{self.dir} has no more to train", flush=True)
         self.bar = self.enter_context(tracking.progress_bar(args.last_step, self.global_step))
         self.started, self.next_save = time.monotonic() - self.seconds, -math.inf
@@ -163,6 +163,7 @@ class Run(ExitStack):
         self.statistics.note(self.frames.current)
         if self.args.normalize_rewards:
             self.unit.note(step)
+        self.rewards.append(float(step.rewards.sum()) / len(actions))
         for info in step.infos:
             self.global_step += 1
             if charts := episode_charts(info):
@@ -214,6 +215,10 @@ class Run(ExitStack):
             self.check_weights()
         if self.args.normalize_rewards or self.reward_unit != 1:
             charts["charts/reward_unit"] = self.reward_unit
+        if self.rewards:
+            charts["charts/reward_per_step"], self.rewards = float(np.mean(self.rewards)), []
+            if not self.recent_returns:  # its games may never end
+                self.bar.set_postfix_str(f"reward a step {charts['charts/reward_per_step']:.3g}", refresh=False)
         self.points.append((self.global_step, charts))
         self.statistics.end_iteration()
         self.best.end_iteration(self.global_step)

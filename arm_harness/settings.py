@@ -16,6 +16,7 @@ from tyro.constructors import PrimitiveConstructorSpec
 
 import envs
 from arm_engines import credentials
+from arm_engines.atari import make_atari
 from arm_harness import device
 from arm_harness.frames import Shape, main_part
 
@@ -259,7 +260,8 @@ def merged(args: CommonArgs, saved: dict[str, Any]) -> dict[str, Any]:
 
 def with_preset(args: CommonArgs, values: dict[str, Any], task: envs.Task) -> dict[str, Any]:
     tables = args.script.presets[name := values["preset"] or task.preset]
-    preset = tables.get(task.game or task.name, tables[task.family]) | envs.task_settings(task)
+    own = None if task.engine is make_atari and task.family == "vector" else tables.get(task.game or task.name)
+    preset = (own or tables[task.family]) | envs.task_settings(task)
     preset |= {"preset": name, "sticky_actions": task.sticky_actions}
     return values | {name: value for name, value in preset.items() if values[name] is None}
 

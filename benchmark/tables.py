@@ -25,6 +25,7 @@ from benchmark.jobs import last_step
 
 BINS = 40
 NOT_SETTINGS = NO_BEARING | {"seed", "env_id", "commit", "script", "place"}
+REWARD = "charts/reward_per_step"
 CURVE = {"step": int, "score": float, "games": int, "seconds": float}
 COLUMNS: dict[str, dict[str, Any]] = {
     "runs": {"id": str, "task": str, "name": str, "seed": int, "finished": bool, "step": int, "seconds": float},
@@ -70,6 +71,8 @@ def summarize(
     games, ends, budget = runs.episodes(scalars), runs.iterations(scalars), last_step(config)
     step, seconds = (int(ends.index[-1]), ends.iloc[-1]) if len(ends) else (0, 0.0)
     finished = result.get("global_step", 0) >= budget
+    if finished and games.empty and not envs.known_task(config["env_id"]) and REWARD in scalars:  # they never end
+        games, config = pd.DataFrame({"score": scalars[REWARD]}), {**config, "score": "reward a step"}
     evaluation = result.get("eval_returns", []) if finished else []
     run = {"id": run_id, "task": config["env_id"], "name": config["exp_name"], "seed": config["seed"]}
     run |= {"finished": finished, "step": step, "seconds": seconds, "eval_games": len(evaluation)}
@@ -141,7 +144,7 @@ def from_wandb(api: Any, project: str, tag: str | None, tags: Sequence[str] = ()
     for run in api.runs(project, filters={"tags": {"$in": [tag]}} if tag else None, lazy=False):
         if {"env_id", "exp_name", "seed", "preset", "total_timesteps"} <= run.config.keys():
             scalars: dict[str, dict[int, float]] = defaultdict(dict)
-            for key in "charts/episodic_return", "charts/SPS", *tags:
+            for key in "charts/episodic_return", "charts/SPS", REWARD, *tags:
                 # A scan leaves out the rows that lack a key, or, once the history is stored as parquet, gives None.
                 points = ((row.get("global_step"), row.get(key)) for row in run.scan_history(keys=["global_step", key]))
                 scalars[key] = {int(step): value for step, value in points if step is not None and value is not None}

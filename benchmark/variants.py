@@ -68,6 +68,7 @@ def game_of(env_id: str, settings: dict[str, Any]) -> str:
     task = envs.known_task(env_id)
     usual = {"task_version": task.version, "sticky_actions": task.sticky_actions} if task else {}
     unusual = {flag: settings[flag] for flag, value in usual.items() if settings[flag] != value}
+    unusual |= {"scored by": settings["score"]} if "score" in settings else {}
     return env_id + "".join(f", {name} {x}" for name, x in (unusual | settings.get("env_kwargs", {})).items())
 
 

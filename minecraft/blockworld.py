@@ -36,6 +36,7 @@ class Blockworld(Doom):
         resources.write_bytes(wad.resources_wad())
         game.set_doom_scenario_path(str(resources))
         game.set_screen_resolution(ScreenResolution.RES_160X120 if self.low_res else ScreenResolution.RES_320X240)
+        game.set_render_hud(False)
         game.set_render_weapon(False)
         game.set_render_screen_flashes(False)
         game.set_episode_start_time(10)  # the engine ignores buttons for its first few tics
