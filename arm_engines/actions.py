@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from gymnasium.utils import RecordConstructorArgs
 
 from arm_engines.errors import Error
 from arm_engines.observations import leaves, pick
@@ -49,13 +50,14 @@ def flat_mask(space: Any, mask: Any) -> np.ndarray:
     return np.ravel(mask)
 
 
-class Actions(gym.Wrapper):
+class Actions(gym.Wrapper, RecordConstructorArgs):
     """Several choices become one among all their combinations. If it is `masked`, `legal` says which are allowed.
 
     With None, a mask is ignored. With False, it must have none.
     """
 
     def __init__(self, env: gym.Env, masked: bool | None) -> None:
+        RecordConstructorArgs.__init__(self, masked=masked)
         super().__init__(env)
         self.counts, self.masked = choices(env.action_space), masked
         if (total := math.prod(self.counts)) > MOST_ACTIONS and len(self.counts) > 1:

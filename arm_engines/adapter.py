@@ -17,6 +17,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
+from gymnasium.utils import RecordConstructorArgs
 
 from arm_engines.actions import Actions
 from arm_engines.atari import atari_games
@@ -113,13 +114,14 @@ def hint_for(env_id: str, our_ids: Collection[str]) -> str:
 # ---------------------------------------------------------------- what an environment takes and gives
 
 
-class Checked(gym.Wrapper):
+class Checked(gym.Wrapper, RecordConstructorArgs):
     """Refuses the old interface, what does not fit its space or is not finite in float32, and several rewards.
 
     Gymnasium's checker only warns of most of that, and only at the first step.
     """
 
     def __init__(self, env: gym.Env) -> None:
+        RecordConstructorArgs.__init__(self)
         super().__init__(env)
         self.leaves = [(keys, space) for keys, space in leaves(env.observation_space) if space.shape is not None]
         try:

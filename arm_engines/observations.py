@@ -11,6 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from gymnasium.utils import RecordConstructorArgs
 
 from arm_engines.errors import Error
 from arm_engines.wrappers import resized
@@ -226,13 +227,14 @@ def read_space(env: gym.Env, text: str, version: int = 2) -> tuple[Part, ...]:
     return parts
 
 
-class Parts(gym.ObservationWrapper):
+class Parts(gym.ObservationWrapper, RecordConstructorArgs):
     """The images as one, at the size of the first, with the other parts in `numbers`; or, without images, those.
 
     If it is `strict`, it refuses what would be lost: pixels in another scale than their space's, and a text's changes.
     """
 
     def __init__(self, env: gym.Env, parts: Sequence[Part], strict: bool = True) -> None:
+        RecordConstructorArgs.__init__(self, parts=parts, strict=strict)
         super().__init__(env)
         self.images = [part for part in parts if part.kind == "image"]
         self.others = [part for part in parts if part.kind != "image" and part.size]
@@ -274,10 +276,11 @@ class Parts(gym.ObservationWrapper):
             )
 
 
-class WithParts(gym.ObservationWrapper):
+class WithParts(gym.ObservationWrapper, RecordConstructorArgs):
     """A dictionary: the "image" as the wrappers in between left it, any "numbers" and any "mask" of legal actions."""
 
     def __init__(self, env: Any) -> None:
+        RecordConstructorArgs.__init__(self)
         super().__init__(env)
         arrays = self.observation(env.observation_space.low)
         bounds = {"image": (0, 255), "numbers": (-np.inf, np.inf), "mask": (0, 1)}

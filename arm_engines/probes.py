@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils import RecordConstructorArgs
 from numpy.random import mtrand
 
 from arm_engines.errors import Error
@@ -24,10 +25,11 @@ def global_state() -> bytes:
     return pickle.dumps((random.getstate(), np.random.get_state()))
 
 
-class OwnGenerators(gym.Wrapper):
+class OwnGenerators(gym.Wrapper, RecordConstructorArgs):
     """For an environment that draws from `random` or `numpy.random`: each copy has its own state of them."""
 
     def __init__(self, env: gym.Env) -> None:
+        RecordConstructorArgs.__init__(self)
         super().__init__(env)
         self.python, self.numpy = random.Random().getstate(), np.random.MT19937()
 

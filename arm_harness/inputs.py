@@ -67,8 +67,11 @@ class Encoder(nn.Module):
     """Observations to features [batch, width], by way of a script's own `layers`.
 
     Those get floats [batch, channels, side, side] or [batch, numbers], scaled as --differences, --normalize and
-    --standardize say. Numbers that come with an image are normalized, and join the layers' output.
+    --standardize say. Numbers that come with an image are normalized, and join the layers' output. A few of them would
+    be drowned there, so a `gain` gives them as much weight in all as the image's features have.
     """
+
+    gain: Tensor
 
     def __init__(self, layers: Any, shape: Shape, args: CommonArgs) -> None:
         super().__init__()
@@ -82,6 +85,8 @@ class Encoder(nn.Module):
             self.width = layers(torch.zeros(2, *main).movedim(-1, 1)).shape[1] + numbers
         except RuntimeError as error:
             raise envs.Error(f"--frame-size is too small, or the layers do not fit {main}: {error}") from error
+        if numbers:
+            self.register_buffer("gain", torch.tensor(max(1.0, self.width / numbers - 1)).sqrt())
 
     def forward(self, obs: Obs) -> Tensor:
         x = self.unscaled(obs)
@@ -91,7 +96,7 @@ class Encoder(nn.Module):
             x = F.layer_norm(x, x.shape[1:]) if self.standardize else x.div_(255)
         features = self.layers(x.movedim(-1, 1))  # in memory, the channels stay last
         if isinstance(obs, dict) and self.numbers_normalizer:
-            return torch.cat([features, self.numbers_normalizer(obs["numbers"]).to(features.dtype)], 1)
+            return torch.cat([features, (self.gain * self.numbers_normalizer(obs["numbers"])).to(features.dtype)], 1)
         return features
 
     def update(self, obs: Obs) -> None:

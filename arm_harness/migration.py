@@ -97,6 +97,8 @@ def rebuild_networks(checkpoint: dict[str, Any], numbers: Tensor) -> None:
         return next((name.replace(then, now) for then, now in NEW_NAMES.items() if then in name), name)
 
     checkpoint["agent"] = {renamed(name): reordered(name, x) for name, x in old.items()}
+    for name in [name for name in checkpoint["agent"] if name.endswith("numbers_normalizer.count")]:
+        checkpoint["agent"][name.replace("numbers_normalizer.count", "gain")] = torch.tensor(1.0)
     states = [{key: reordered(name, x) for key, x in own.items()} for name, own in zip(parameters, states, strict=True)]
     if "recurrence.weight" in old:  # `nn.LSTM` has its weights before its bias, and then a second bias
         checkpoint["agent"]["lstm.bias_hh_l0"] = torch.zeros_like(old["trunk.dense.0.bias"])

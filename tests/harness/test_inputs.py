@@ -52,7 +52,8 @@ def test_the_numbers_beside_a_frame_reach_the_network_exactly(side, history):
     shape = {name: part.shape[1:] for name, part in obs.items()}
     encoder = Encoder(nn.Flatten(), shape, resolved(arm_onpolicy, env_id="Pong"))
     encoder.numbers_normalizer = nn.Identity()
-    assert_close(encoder(obs), torch.cat([obs["image"].movedim(-1, 1).flatten(1) / 255, obs["numbers"]], 1))
+    pixels, gain = obs["image"].movedim(-1, 1).flatten(1) / 255, (3 * side**2) ** 0.5  # of pixels to each number
+    assert_close(encoder(obs), torch.cat([pixels, gain * obs["numbers"]], 1))
 
 
 def test_statistics_hold_still_from_a_batch_s_first_step_to_the_end_of_its_fit():

@@ -107,7 +107,7 @@ def test_the_start_says_how_the_spaces_were_read_and_a_log_gets_no_bar(capsys):
     out, err = capsys.readouterr()
     assert out.splitlines()[0] == (
         "Observations: `camera` is a 30×40 image (colour) and gets convolutions; `more.0` is 1 number; "
-        "`more.1` is left out; resized to 24×24, the last 4 stacked. Actions: 4."
+        "`more.1` is left out, as a text that never changes; resized to 24×24, the last 4 stacked. Actions: 4."
     )
     assert "\r" not in err and [line.split()[0] for line in err.splitlines()] == ["0/640", "640/640"]
 

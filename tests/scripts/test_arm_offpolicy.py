@@ -61,9 +61,11 @@ def test_only_older_batches_are_down_weighted(update):
 
 def test_the_threshold_by_hand():
     advantages = tensor([[13.0, 2.5, 0.5, -5.0]])  # the mean clipped regret is 4
-    assert arm.thresholded(advantages, 0.5, progress=0).tolist() == [[13, 2.5, 0.5, 0]]
-    assert arm.thresholded(advantages, 0.5, progress=0.5).tolist() == [[12.75, 2.25, 0.25, 0]]
-    assert arm.thresholded(advantages, 0.5, progress=1).tolist() == [[11, 0.5, 0, 0]]
+    assert arm.thresholded(advantages, 0.5, progress=0).tolist() == [[13, 2.5, 0.5, -5]]
+    assert arm.thresholded(advantages, 0.5, progress=0.5).tolist() == [[12.75, 2.25, 0.25, -5.25]]
+    assert arm.thresholded(advantages, 0.5, progress=1).tolist() == [[11, 0.5, -1.5, -7]]
+    masked = tensor([[6.0, 2.0, -torch.inf]])  # an illegal action is no part of the mean
+    assert arm.thresholded(masked, 0.5, progress=1).tolist() == [[4, 0, -torch.inf]]
 
 
 @given(st.lists(st.integers(-9, 9), min_size=2, max_size=6), st.floats(0, 0.9), st.floats(0, 1))
