@@ -63,12 +63,14 @@ class Actions(gym.Wrapper, RecordConstructorArgs):
         if (total := math.prod(self.counts)) > MOST_ACTIONS and len(self.counts) > 1:
             raise Error(f"the environment has {total:,} combinations of actions, and the most is {MOST_ACTIONS:,}")
         self.action_space, self.legal = spaces.Discrete(total), np.ones(total if masked else 0, bool)
+        self.start = int(env.action_space.start) if isinstance(env.action_space, spaces.Discrete) else None
         self.keys = next((keys for keys, _ in leaves(env.observation_space) if MASK in keys[-1:]), None)
         self.method = env.has_wrapper_attr("action_masks") and env.get_wrapper_attr("action_masks")
 
     def action(self, number: int) -> Any:
-        digits = np.unravel_index(number, self.counts) if len(self.counts) > 1 else [number]
-        return assembled(self.env.action_space, map(int, digits))
+        if self.start is not None:
+            return int(number) + self.start
+        return assembled(self.env.action_space, map(int, np.unravel_index(number, self.counts)))
 
     def given_mask(self, observation: Any, info: dict[str, Any]) -> Any:
         if self.keys:

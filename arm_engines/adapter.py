@@ -139,9 +139,10 @@ class Checked(gym.Wrapper, RecordConstructorArgs):
             if x.dtype.kind == "f" and not float(np.abs(x).max(initial=0)) <= LARGEST:
                 raise NotFinite("observation" + f" in `{name_of(keys)}`" * bool(keys))
             fits = x.dtype.kind in "biuf" and (x.shape == space.shape or x.size == 1 == math.prod(space.shape))
-            if fits and isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
-                count = space.n if isinstance(space, spaces.Discrete) else space.nvec
-                fits = x.dtype.kind != "f" and bool(((x >= space.start) & (x < space.start + count)).all())
+            if fits and isinstance(space, spaces.Discrete):
+                fits = x.dtype.kind != "f" and 0 <= x.item() - int(space.start) < int(space.n)
+            elif fits and isinstance(space, spaces.MultiDiscrete):
+                fits = x.dtype.kind != "f" and bool(((x >= space.start) & (x < space.start + space.nvec)).all())
             if not fits:
                 given = f"the shape {x.shape} and type {x.dtype}" if x.shape != space.shape else f"the value {x}"
                 raise Error(f"`{name_of(keys)}` has {given}, which does not fit its space {space}: make them agree")

@@ -80,13 +80,11 @@ class Part:
 
     def numbers(self, observation: Any) -> Any:
         x = pick(observation, self.keys)
-        if self.kind == "vector":  # Gymnasium would first cast a Box's values to its type
-            return (
-                np.ravel(x)
-                if isinstance(self.space, spaces.Box | spaces.MultiBinary)
-                else spaces.flatten(self.space, x)
-            )
-        values = np.ravel(x)
+        if self.space.shape is None or isinstance(self.space, (spaces.Discrete, spaces.MultiDiscrete)):
+            return spaces.flatten(self.space, x)
+        values = np.asarray(x).ravel()  # Gymnasium would first cast a Box's values to its type
+        if self.kind == "vector":
+            return values
         codes = values[:, None] == np.arange(self.detail) + (0 if self.kind == "counts" else int(self.range[0]))
         if self.kind == "counts":
             return np.append(codes, values * ~codes.any(1))

@@ -62,7 +62,11 @@ class Group:
         self.first = first
 
     def write(self, row: int, number: int, frame: Observation) -> None:
-        by_part(lambda array, part: np.copyto(array[row, self.first + number], part), self.arrays, frame)
+        if isinstance(frame, dict):
+            for name, part in frame.items():
+                self.arrays[name][row, self.first + number] = part
+        else:
+            self.arrays[row, self.first + number] = frame
 
     def reset(self, seeds: Sequence[int]) -> None:
         for number, (env, seed) in enumerate(zip(self.envs, seeds, strict=True)):

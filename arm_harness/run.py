@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from statistics import fmean
 from typing import Any, TypeVar, cast
 
 import gymnasium as gym
@@ -170,7 +171,7 @@ class Run(ExitStack):
                 self.points.append((self.global_step, charts))
                 self.best.note(charts)
                 self.recent_returns.append(charts["charts/episodic_return"])
-                self.bar.set_postfix_str(f"return {np.mean(self.recent_returns):.2f}", refresh=False)
+                self.bar.set_postfix_str(f"return {fmean(self.recent_returns):.2f}", refresh=False)
         self.bar.total = max(self.bar.total, self.global_step)  # the last iteration may pass the stop
         self.bar.update(len(actions))
         for name in "rewards", "terminated", "truncated":
@@ -216,7 +217,7 @@ class Run(ExitStack):
         if self.args.normalize_rewards or self.reward_unit != 1:
             charts["charts/reward_unit"] = self.reward_unit
         if self.rewards:
-            charts["charts/reward_per_step"], self.rewards = float(np.mean(self.rewards)), []
+            charts["charts/reward_per_step"], self.rewards = fmean(self.rewards), []
             if not self.recent_returns:  # its games may never end
                 self.bar.set_postfix_str(f"reward a step {charts['charts/reward_per_step']:.3g}", refresh=False)
         self.points.append((self.global_step, charts))
