@@ -4,6 +4,7 @@ import os
 import random
 import resource
 import signal
+import time
 
 import gymnasium as gym
 import numpy as np
@@ -111,6 +112,7 @@ class Spaces(Toy):
         self.observation_space, self.action_space = observations, actions
 
     def begin(self):
+        self.observation_space.seed(int(self.np_random.integers(2**31)))
         return self.observation_space.sample()
 
     def step(self, action):
@@ -186,6 +188,41 @@ class Locked(Memory):
             raise ValueError(f"{api_key} is not the key")
 
 
+class Sleepy(Noise):
+    """Each step waits, and says which process took it."""
+
+    def step(self, action):
+        time.sleep(0.002)
+        return *super().step(action)[:4], {"level": os.getpid()}
+
+
+class Masked(Noise):
+    """Five actions. The last is never legal, and nor is one more that the observation does not tell."""
+
+    action_space = spaces.Discrete(5)
+
+    def __init__(self, where="info"):
+        self.where = where
+        if where == "observation":
+            self.observation_space = spaces.Dict(seen=Noise.observation_space, action_mask=spaces.MultiBinary(5))
+        if where == "method":
+            self.action_masks = lambda: self.mask.astype(bool).tolist()
+
+    def with_mask(self, observation, *outcome):
+        self.mask = np.ones(5, np.int8)
+        self.mask[[self.np_random.integers(4), 4]] = 0
+        if self.where == "observation":
+            observation = {"seen": observation, "action_mask": self.mask}
+        return observation, *outcome[:-1], {"action_mask": self.mask} if self.where == "info" else {}
+
+    def reset(self, *, seed=None, options=None):
+        return self.with_mask(*super().reset(seed=seed))
+
+    def step(self, action):
+        assert self.mask[action], "an illegal action"
+        return self.with_mask(*super().step(action))
+
+
 MORE = spaces.Tuple([spaces.Box(0, np.inf, (1,)), spaces.Text(4)])
 CUES = {
     "Halves": (spaces.Dict(camera=spaces.Box(0, 255, (30, 40, 3), np.uint8), more=MORE), halves),
@@ -219,5 +256,5 @@ for name, arguments in (ORDINARY | {"Sequence": (spaces.Sequence(spaces.Discrete
 gym.register("Countless-v0", Spaces, kwargs={"observations": spaces.Discrete(2), "actions": spaces.Discrete(10**8)})
 gym.register("Truncating-v0", Limit, kwargs={"truncates": True})
 gym.register("Terminating-v0", Limit, kwargs={"truncates": False})
-for toy in Memory, Counter, Filmed, FullDisk, Global, Locked, Noise, Poison:
+for toy in Memory, Counter, Filmed, FullDisk, Global, Locked, Masked, Noise, Poison:
     gym.register(f"{toy.__name__}-v0", toy, disable_env_checker=True)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -18,10 +19,8 @@ from arm_engines import adapter
 from arm_engines.observations import Parts, read_space
 
 
-def reading(space, text="auto", observation=None):
-    env = Spaces(space)
-    env.begin = env.begin if observation is None else lambda: observation
-    return read_space(env, text)
+def reading(space, text="auto"):
+    return read_space(SimpleNamespace(observation_space=space), text)  # there is no observation to look at
 
 
 def bytes_of(*shape):
@@ -37,19 +36,31 @@ def bytes_of(*shape):
         (bytes_of(2, 84, 84), "image", 2, True),
         (bytes_of(84, 84, 12), "image", 12, True),
         (bytes_of(3, 60, 80), "image", 3, False),
-        (bytes_of(10, 10, 3), "image", 3, False),  # its values are shades
+        (bytes_of(84, 84, 4), "image", 4, False),  # RGBA
         (spaces.Box(0, 1, (84, 84)), "image", 1, False),
         (spaces.Box(-1, 1, (1, 64, 64)), "image", 1, False),
-        (spaces.Box(-1, 1, (6, 7), np.int8), "codes", 6 * 7 * 3, False),
-        (spaces.Box(0, 1, (10, 10, 4), bool), "vector", 400, False),
-        (bytes_of(4, 128), "vector", 512, False),  # stacked RAM
-        (spaces.Box(-np.inf, np.inf, (20, 20)), "vector", 400, False),
+        (spaces.Box(-1, 1, (6, 7), np.int8), "codes", 6 * 7 * 3, None),
+        (bytes_of(10, 10, 3), "counts", 300 * 17, None),  # codes or shades
+        (spaces.Box(0, 2**16, (4, 4), np.int32), "counts", 16 * 17, None),
+        (spaces.Box(0, 1, (10, 10, 4), bool), "vector", 400, None),
+        (bytes_of(4, 128), "vector", 512, None),  # stacked RAM
+        (spaces.Box(-np.inf, np.inf, (20, 20)), "vector", 400, None),
+        (spaces.Box(-1e4, 1e4, (60, 60)), "vector", 3600, None),
+        (spaces.Box(0, 1, (40, 20)), "vector", 800, None),
+        (spaces.Box(0, 2**16 - 1, (40, 40), np.uint16), "vector", 1600, None),  # a byte cannot hold its values
     ],
     ids=str,
 )
 def test_guesses(space, kind, size, stacked):
     (part,) = reading(space)
-    assert (part.kind, part.size, part.stacked) == (kind, size, stacked)
+    assert (part.kind, part.size, part.stacked if kind == "image" else None) == (kind, size, stacked)
+
+
+@given(st.lists(st.lists(st.integers(-40, 2**16), min_size=4, max_size=4), min_size=2, max_size=2, unique_by=tuple))
+def test_counts_lose_nothing(boards):
+    (part,) = reading(spaces.Box(-40, 2**16, (2, 2), np.int32))
+    first, second = (part.numbers(np.reshape(board, (2, 2))) for board in boards)
+    assert len(first) == part.size and (first != second).any()
 
 
 def test_a_flag_overrides_each_guess():
@@ -74,18 +85,20 @@ def test_a_stack_is_not_stacked_again():
 
 
 def test_several_images_become_one():
-    space = spaces.Tuple([bytes_of(40, 60, 3), spaces.Box(0, 5, (50, 50))])
-    image = Parts(Spaces(space), reading(space)).observation((np.full((40, 60, 3), 7, np.uint8), np.ones((50, 50))))
+    space = spaces.Tuple([bytes_of(40, 60, 3), spaces.Box(0, 1, (50, 50))])
+    image = Parts(Spaces(space), reading(space)).observation(
+        (np.full((40, 60, 3), 7, np.uint8), np.full((50, 50), 0.2))
+    )
     assert image.shape == (40, 60, 4) and (image == [7, 7, 7, 51]).all()
 
 
 def test_minigrid_as_it_comes():
     task = envs.find_task("minigrid:MiniGrid-DoorKey-5x5-v0", observations="auto")
-    assert [part.kind for part in task.parts] == ["vector", "codes", "skip"]
+    assert [part.kind for part in task.parts] == ["vector", "counts", "text"]
     with envs.make_env(task) as env:
         observation, raw = env.reset(seed=0)[0], env.unwrapped.gen_obs()
     assert observation.sum() == 1 + 7 * 7 * 3 and observation[:4].argmax() == raw["direction"]
-    assert np.array_equal(observation[4:].reshape(7, 7, 3, -1).argmax(-1), raw["image"])
+    assert np.array_equal(observation[4 : -7 * 7 * 3].reshape(7, 7, 3, -1).argmax(-1), raw["image"])
 
 
 def test_vizdoom_s_own_ids_get_convolutions():
@@ -101,25 +114,12 @@ def test_popgym_s_boards(name, count):
         assert env.action_space.n == count and env.step(count - 1)[0] in env.observation_space
 
 
-@pytest.mark.parametrize("actions", [spaces.MultiDiscrete([2, 3], start=[5, -1]), spaces.MultiBinary((2, 2))], ids=str)
-def test_every_combination_of_actions_has_its_own_number(actions):
-    env = adapter.numbered_actions(Spaces(spaces.Discrete(2), actions), "mine")
-    taken = [env.action(number) for number in range(env.action_space.n)]
-    assert all(action in actions for action in taken)
-    assert len({action.tobytes() for action in taken}) == len(taken) == (6 if actions.shape == (2,) else 16)
-
-
-def test_too_many_combinations_are_refused():
-    with pytest.raises(envs.Error, match=r"1,267,650,.* combinations of actions, and the most is 4,096"):
-        adapter.numbered_actions(Spaces(spaces.Discrete(2), spaces.MultiBinary(100)), "mine")
-
-
 @pytest.mark.parametrize("value", [np.nan, -np.inf, 1e300])
 def test_a_non_finite_observation_is_named(value):
     env = Spaces(spaces.Dict(depth=spaces.Box(0, 1, (20, 20), np.float64)))
     env.begin = lambda: {"depth": np.full((20, 20), value)}
     with pytest.raises(envs.Error, match="non-finite observation in `depth`"):
-        adapter.Finite(env).reset()
+        adapter.Checked(env).reset()
 
 
 def test_an_id_that_an_installed_package_would_register_gets_a_hint():

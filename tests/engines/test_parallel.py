@@ -1,9 +1,11 @@
 """Environments that step at the same time against those that step in turn, and `--threads`."""
 
+import contextlib
 import copy
 import os
 import signal
 import threading
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -13,9 +15,11 @@ import torch
 from helpers import checkpoint, tiny_flags, tiny_settings, wait_until
 from processes import ENDLESS, alive, engines, wait_for_progress
 from threadpoolctl import threadpool_info
+from toy_envs import Sleepy
 
 import arm_onpolicy
 import envs
+from arm_engines.vector import Layout
 
 
 def workers(pid):
@@ -43,8 +47,32 @@ def test_more_cores_give_the_same_steps(env_id):
     assert env_id != "BlockworldCurriculum" or [info["level"] for info in together[-1].infos] == [2] * 3
 
 
-def test_other_people_s_environments_step_in_turn():
-    assert [envs.count_groups(envs.find_task(name), 8) for name in ("CartPole-v1", "toy_envs:Counter-v0")] == [1, 1]
+@pytest.mark.parametrize(
+    ("working", "waiting", "groups"), [(1e-5, 0, 1), (2e-3, 0, 4), (1e-5, 5e-3, 32)], ids=["cheap", "busy", "waiting"]
+)
+def test_someone_else_s_copies_get_processes_when_that_pays(working, waiting, groups):
+    task = envs.find_task("CartPole-v1")
+    task = replace(task, trial=task.trial._replace(working=working, waiting=waiting))
+    assert envs.layout(task, copies=64, cores=4) == Layout(groups)
+
+
+def processes_of(make):
+    task = envs.find_task("mine", make=make)
+    with contextlib.closing(envs.VectorEnv(task, 3, 0, 0, cores=1, frame_history=1)) as vector:
+        vector.reset()
+        return len({info["level"] for info in vector.step([0] * 3).infos})
+
+
+def test_copies_that_wait_do_so_together_even_if_no_module_has_their_class():
+    class InNotebook(Sleepy): ...
+
+    assert processes_of(InNotebook) == 3
+
+
+def test_copies_that_cannot_be_sent_to_a_process_step_in_turn(capsys):
+    lock = threading.Lock()
+    assert processes_of(lambda: lock and Sleepy()) == 1
+    assert "the copies step in turn" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("env_id", ["Pong", "Corridor+"])

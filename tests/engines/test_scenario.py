@@ -35,6 +35,20 @@ def test_its_buttons_rewards_and_time_limit_are_the_file_s(encoding, newline):
         assert [env.step(1)[1:4] for _ in range(8)] == [(-8, False, False)] * 7 + [(-8, False, True)]
 
 
+def test_the_agent_gets_the_game_variables_the_hud_and_the_depth_that_the_file_asks_for():
+    path = write()
+    with envs.make_env(path, 1) as env:
+        bare = env.reset(seed=0)[0]
+    more = "render_hud = true\ndepth_buffer_enabled = true\navailable_game_variables = { HEALTH AMMO2 }"
+    Path(path).write_text(CONFIG + more, "utf-8")
+    with envs.make_env(path, 1) as env:
+        seen = env.reset(seed=0)[0]
+    assert seen["numbers"].tolist() == [100, 50] and seen["image"].shape == (84, 84, 4) and seen["image"][..., 3].any()
+    assert (seen["image"][-8:, :, :3] != bare[-8:]).mean() > 0.9
+    with envs.make_env(path, 1, task_version=1) as env:
+        assert (env.reset(seed=0)[0] == bare).all()
+
+
 def test_a_run_on_it_resumes_from_another_folder(monkeypatch):
     train(arm_onpolicy, env_id=write(), env_kwargs={"max_buttons_pressed": 2}, run_dir=None)
     (run_dir,) = Path("runs").absolute().glob("mine__arm_onpolicy__*")
@@ -49,8 +63,9 @@ def test_a_run_on_it_resumes_from_another_folder(monkeypatch):
         (CONFIG.replace("my room", "no room"), "no room.wad, which is not there"),
         (CONFIG + "living_rewrad = 1", "does not understand"),
         ("living_reward = 1", "no available_buttons"),
+        (CONFIG + "audio_buffer_enabled = true", "set audio_buffer_enabled = false"),
     ],
-    ids=["wad", "key", "buttons"],
+    ids=["wad", "key", "buttons", "audio"],
 )
 def test_mistakes(text, cause):
     with pytest.raises(envs.Error, match=cause):
