@@ -115,7 +115,7 @@ class CommonArgs:
     device: Literal["auto", "cpu", "cuda", "mps"] = "auto"
     """where the networks run"""
     precision: Literal["auto", "fp32", "bf16"] = "auto"
-    """of the hidden layers; auto is bf16 for pixel tasks on hardware that has it"""
+    """of the hidden layers; auto is fp32, and bf16 is quicker on hardware that has it but may cost score"""
     cuda_graphs: Annotated[bool, Only("device", "cuda")] = False
     """replay acting and each gradient step as a CUDA graph"""
     threads: Natural = 0
@@ -222,7 +222,7 @@ def without_task(args: CommonArgs, saved: dict[str, Any], shape: Shape) -> Any:
 
 
 def on_this_machine(args: CommonArgs, values: dict[str, Any], task: envs.Task) -> Any:
-    machine = device.choose(values["device"], values["precision"], values["threads"], task.family != "vector")
+    machine = device.choose(values["device"], values["precision"], values["threads"])
     return replace(args, **values | machine)
 
 

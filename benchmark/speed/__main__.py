@@ -157,7 +157,7 @@ def check(args: Args) -> None:
         raise envs.Error("--rounds must be at least 1")
     if args.against and not (args.against / "arm_onpolicy.py").is_file():
         raise envs.Error(f"--against: {args.against} is no checkout of this project")
-    device.choose(args.device, args.precision, 0, pixels=True)
+    device.choose(args.device, args.precision, 0)
     if args.out.exists():
         raise envs.Error(f"{args.out} exists already; choose another --out")
     if (args.patience or args.parts != ("score",)) and not importlib.util.find_spec("stable_baselines3"):

@@ -203,6 +203,11 @@ def test_fp32_on_a_gpu_is_not_tf32():
         assert_close(layer.cuda()(x.cuda()).cpu(), expected, atol=2e-5, rtol=0)
 
 
+def test_auto_is_fp32_on_a_gpu_too(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    assert device.choose("auto", "auto", 1) == {"device": "cuda", "precision": "fp32", "threads": 1}
+
+
 def test_a_run_on_a_gpu_turns_tf32_off_and_back_on(monkeypatch):
     monkeypatch.setattr(torch.cuda, "Stream", lambda: None)
     with device.on_cuda():
