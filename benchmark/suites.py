@@ -61,7 +61,8 @@ SUITES = {
         Grid(("arm_onpolicy --frame-history=4", "ppo --frame-history=4", PPO_LSTM), POPGYM, preset="fast"),
     ],
     "vector": [
-        Grid((*ALL_FEEDFORWARD, "ddqn_fitted", "ppo"), ("CartPole-v1", "Acrobot-v1", "Taxi-v4"), (1, 2), "fast"),
+        Grid((*ALL_FEEDFORWARD, "ddqn_fitted", "ppo"), ("CartPole-v1", "Acrobot-v1"), (1, 2), "fast"),
+        Grid((*ALL_FEEDFORWARD, "ddqn_fitted", "ppo"), ("Taxi-v4",), preset="fast"),
         Grid(RIVALS, ("AliasedCorridor",), preset="fast"),
     ],
     "recipe": [
