@@ -1,5 +1,7 @@
-"""Every process that the tests start runs this. Collecting garbage less often takes a fifth off importing PyTorch."""
+"""Every process that the tests start runs this, as collecting garbage would take a third of a short run."""
 
+import atexit
 import gc
 
-gc.set_threshold(100_000)
+gc.set_threshold(2_000_000)
+atexit.register(gc.freeze)

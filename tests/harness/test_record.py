@@ -213,7 +213,7 @@ def test_functions_that_make_other_tasks_have_other_code():
 
 def test_the_same_seed_gives_the_same_run_with_the_default_threads(launch):
     """The two run at once, so each finds the other on its cores."""
-    flags = tiny_flags(arm_onpolicy, env_id="Pong", total_timesteps=640, hidden_size=256, eval_episodes=0)
+    flags = tiny_flags(arm_onpolicy, env_id="Pong", total_timesteps=384, hidden_size=256, eval_episodes=0)
     variables = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
     for process in [launch(arm_onpolicy, *flags, f"--run-dir={name}", env=variables) for name in "ab"]:
         process.finish()

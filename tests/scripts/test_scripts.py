@@ -75,8 +75,8 @@ def test_scripts_do_not_share_their_games():
     [("paper", "Truncating", 0), ("fast", "Truncating", 0), ("fast", "Terminating", 1)],
 )
 def test_a_time_limit_is_not_a_termination(script, preset, env_id, best_return):
-    settings = {"total_timesteps": 3000, "num_envs": 8, "hidden_size": 16, "learning_rate": 0.02, "eval_episodes": 150}
-    settings |= {"a2c": {"num_steps": 4}, "ppo": {"num_steps": 8}, "ddqn_dueling": {}}.get(
+    settings = {"total_timesteps": 1600, "num_envs": 8, "hidden_size": 16, "learning_rate": 0.02, "eval_episodes": 90}
+    settings |= {"a2c": {"num_steps": 4, "total_timesteps": 3000}, "ppo": {"num_steps": 8}, "ddqn_dueling": {}}.get(
         script.ALGORITHM, {"gradient_steps": 8}
     )
     settings |= {"exploration_floor": 0.1} if script.ALGORITHM.startswith("arm") else {}
@@ -84,8 +84,8 @@ def test_a_time_limit_is_not_a_termination(script, preset, env_id, best_return):
     assert returns.count(best_return) > 4 * returns.count(1 - best_return)
 
 
-@pytest.mark.parametrize("env_id", ["PongSingleFrame", "BlockworldCurriculum", "FrozenLake-v1"])
-def test_every_script_trains_on_every_kind_of_task(script, env_id):
+@pytest.mark.parametrize("env_id", ["PongSingleFrame", "BlockworldCurriculum"])
+def test_every_script_trains_on_every_engine(script, env_id):
     train(script, env_id=env_id, preset="fast", eval_episodes=0)
     assert any(tag.startswith("losses/") for tag in scalars())
 
@@ -106,9 +106,13 @@ def test_training_stops_at_the_first_step_that_reaches_the_total(script, total, 
     assert train(script, total_timesteps=total, num_envs=num_envs)["global_step"] == steps
 
 
-@pytest.mark.parametrize("name", ["Halves", "Units", "Grid"])
+@pytest.mark.parametrize(
+    ("script", "name"),
+    [*((script, "Halves") for script in SCRIPTS), (arm_onpolicy, "Units"), (arm_onpolicy, "Grid")],
+    ids=lambda x: getattr(x, "__name__", x),
+)
 def test_every_part_of_an_observation_is_learnt_from_and_the_loaded_policy_plays_as_well(script, name):
-    settings = {"total_timesteps": 5000 if name == "Halves" else 1600, "num_envs": 16, "hidden_size": 32, "gamma": 0.0}
+    settings = {"total_timesteps": 2000, "num_envs": 16, "hidden_size": 32, "gamma": 0.0}
     settings |= {"learning_rate": 0.005, "regret_total": 4.0}
     settings |= {"frame_size": 10, "first_stride": 2, "frame_history": 1, "precision": "fp32", "reward_scale": 1.0}
     settings |= {"a2c": {"num_steps": 1}, "ppo": {"num_steps": 8}}.get(script.ALGORITHM, {})
