@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 from helpers import checkpoint, scalars, tiny_flags, train, wait_until
 from processes import ENDLESS, alive, engines, instance_id, wait_for_progress
+from torch.testing import assert_close
 
 import arm_onpolicy
 import envs
@@ -79,14 +80,17 @@ def test_a_write_that_fails_halfway_spares_the_last_checkpoint(launch):
     assert_resumes_without_doubled_points(arm_onpolicy)
 
 
-def test_two_runs_at_once_do_not_collide(launch):
-    flags = tiny_flags(arm_onpolicy, env_id="Corridor+", run_dir=None)
-    processes = [launch(arm_onpolicy, *flags) for _ in range(2)]
+def test_two_runs_at_once_do_not_collide_and_are_the_same_with_the_default_threads(launch):
+    """Each finds the other on its cores."""
+    task = {"env_id": "Corridor+", "total_timesteps": 384, "hidden_size": 256, "eval_episodes": 0, "run_dir": None}
+    variables = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
+    processes = [launch(arm_onpolicy, *tiny_flags(arm_onpolicy, **task), env=variables) for _ in range(2)]
     with ThreadPoolExecutor(2) as pool:
         outputs = list(pool.map(lambda process: process.finish(300), processes))
     assert [process.returncode for process in processes] == [0] * 2, outputs
     curves = [scalars(directory)["charts/episodic_return"] for directory in Path("runs").iterdir()]
     assert curves == [curves[0]] * 2 and os.listdir() == ["runs"]
+    assert_close(*(checkpoint(directory)["agent"] for directory in Path("runs").iterdir()), atol=0, rtol=0)
 
 
 @pytest.mark.skipif(not Path("/proc").is_dir(), reason="needs a directory that not even root can write to")

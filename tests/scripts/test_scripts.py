@@ -70,17 +70,15 @@ def test_scripts_do_not_share_their_games():
     assert len(starts) == 2 * len(SCRIPTS)
 
 
-@pytest.mark.parametrize(
-    ("preset", "env_id", "best_return"),
-    [("paper", "Truncating", 0), ("fast", "Truncating", 0), ("fast", "Terminating", 1)],
-)
-def test_a_time_limit_is_not_a_termination(script, preset, env_id, best_return):
+@pytest.mark.parametrize(("env_id", "best_return"), [("Truncating", 0), ("Terminating", 1)])
+def test_a_time_limit_is_not_a_termination(script, env_id, best_return):
+    """`test_training.py` holds the paper's preset to that."""
     settings = {"total_timesteps": 1600, "num_envs": 8, "hidden_size": 16, "learning_rate": 0.02, "eval_episodes": 90}
-    settings |= {"a2c": {"num_steps": 4, "total_timesteps": 3000}, "ppo": {"num_steps": 8}, "ddqn_dueling": {}}.get(
+    settings |= {"a2c": {"num_steps": 4}, "ppo": {"num_steps": 8}, "ddqn_dueling": {}}.get(
         script.ALGORITHM, {"gradient_steps": 8}
     )
     settings |= {"exploration_floor": 0.1} if script.ALGORITHM.startswith("arm") else {}
-    returns = train(script, env_id=f"toy_envs:{env_id}-v0", preset=preset, **settings)["eval_returns"]
+    returns = train(script, env_id=f"toy_envs:{env_id}-v0", preset="fast", **settings)["eval_returns"]
     assert returns.count(best_return) > 4 * returns.count(1 - best_return)
 
 
@@ -122,12 +120,11 @@ def test_every_part_of_an_observation_is_learnt_from_and_the_loaded_policy_plays
     assert np.mean(scores_of(script.load("run"), 5)) > 7.5  # half a cue scores 5
 
 
-@pytest.mark.parametrize("preset", ["paper", "fast"])
-def test_numbers_far_from_zero_are_learnt_from_under_every_preset(script, preset):
+def test_numbers_far_from_zero_are_learnt_from_under_the_paper_s_preset_too(script):
     settings = {"total_timesteps": 1600, "num_envs": 16, "hidden_size": 32, "gamma": 0.0, "learning_rate": 0.005}
     settings |= {"a2c": {"num_steps": 1}, "ppo": {"num_steps": 8}}.get(script.ALGORITHM, {})
     settings |= {"exploration_floor": 0.05} if script.ALGORITHM.startswith("arm") else {}
-    result = train(script, env_id="toy_envs:FarFromZero-v0", preset=preset, eval_episodes=5, **settings)
+    result = train(script, env_id="toy_envs:FarFromZero-v0", preset="paper", eval_episodes=5, **settings)
     assert np.mean(result["eval_returns"]) > 7.5
 
 

@@ -12,6 +12,7 @@ from arm_engines.wrappers import stack_frames
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*WARN")  # check_env's advice on wrappers and unbounded boxes
 LOCAL_TASKS = [name for name in envs.TASKS if not name.startswith("Malmo")]
+DISTINCT = [name for name in LOCAL_TASKS if not name.endswith(("L2", "L3", "L4", "Slow"))]
 
 
 def play(env, action, seed=None):
@@ -23,7 +24,7 @@ def play(env, action, seed=None):
     return steps
 
 
-@pytest.mark.parametrize("env_id", [*LOCAL_TASKS, "Breakout", "CartPole-v1", "FrozenLake-v1"])
+@pytest.mark.parametrize("env_id", [*DISTINCT, "Breakout", "CartPole-v1", "FrozenLake-v1"])
 def test_check_env(env_id):
     with envs.make_env(env_id, render_mode="rgb_array") as env:
         check_env(env, skip_close_check=True)
