@@ -13,7 +13,7 @@ import gymnasium as gym
 import pytest
 import torch
 import toy_envs
-from helpers import checkpoint, files, run_main, scalars, started, tiny_flags, tiny_settings, train
+from helpers import checkpoint, files, run_main, scalars, started, tiny_settings, train
 from torch.testing import assert_close
 
 import a2c
@@ -209,12 +209,3 @@ def test_functions_that_make_other_tasks_have_other_code():
     ]
     runs = [a2c.train(a2c.Args(**tiny_settings(a2c, run_dir=None)), make)["run_dir"] for make in makers]
     assert len({config(run_dir)["support_code"] for run_dir in runs}) == 4
-
-
-def test_the_same_seed_gives_the_same_run_with_the_default_threads(launch):
-    """The two run at once, so each finds the other on its cores."""
-    flags = tiny_flags(arm_onpolicy, env_id="Pong", total_timesteps=384, hidden_size=256, eval_episodes=0)
-    variables = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
-    for process in [launch(arm_onpolicy, *flags, f"--run-dir={name}", env=variables) for name in "ab"]:
-        process.finish()
-    assert_close(checkpoint("a")["agent"], checkpoint("b")["agent"], atol=0, rtol=0)

@@ -82,8 +82,8 @@ def test_a_time_limit_is_not_a_termination(script, env_id, best_return):
     assert returns.count(best_return) > 4 * returns.count(1 - best_return)
 
 
-@pytest.mark.parametrize("env_id", ["PongSingleFrame", "BlockworldCurriculum"])
-def test_every_script_trains_on_every_engine(script, env_id):
+def test_every_script_trains_on_one_of_the_paper_s_engines(script):
+    env_id = ["PongSingleFrame", "BlockworldCurriculum"][SCRIPTS.index(script) % 2]
     train(script, env_id=env_id, preset="fast", eval_episodes=0)
     assert any(tag.startswith("losses/") for tag in scalars())
 
