@@ -171,9 +171,8 @@ class Agent(nn.Module):
         return log_probabilities(self.logits(features), obs), self.v(features).squeeze(1), state
 
     def outputs(self, obs: Obs, memory: Tensor | None = None) -> harness.Outputs:
-        state = (
-            self.initial_state(len(harness.main_part(obs))) if memory is None else memory.transpose(0, 1).contiguous()
-        )
+        games = len(harness.main_part(obs))
+        state = self.initial_state(games) if memory is None else memory.transpose(0, 1).contiguous()
         log_policy, values, state = self(obs, state)
         return {"probabilities": log_policy.exp(), "values": values, "memory": state.transpose(0, 1)}
 

@@ -231,10 +231,11 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) 
         optimizer.step()
         if args.tau:
             move_towards(q_target, agent, args.tau)
-        return torch.stack([loss, q.mean() * run.reward_unit]).detach()
+        return torch.stack([loss, q.mean()]).detach()
 
     loss, q = torch.stack([step(k) for k in minibatches(len(obs), len(obs), args)]).mean(0)
-    return {"losses/td_loss": loss, "losses/q_values": q, "charts/epsilon": exploration_rate(args, run.global_step)}
+    epsilon = exploration_rate(args, run.global_step)
+    return {"losses/td_loss": loss, "losses/q_values": q * run.reward_unit, "charts/epsilon": epsilon}
 
 
 def train(args: Args, make_env: harness.MakeEnv = None, callback: harness.Callback = None) -> dict[str, Any]:

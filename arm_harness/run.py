@@ -236,7 +236,7 @@ class Run(ExitStack):
 
     def report(self, charts: dict[str, float]) -> None:
         if self.on_iteration:
-            recent = float(np.mean(self.recent_returns)) if self.recent_returns else math.nan
+            recent = fmean(self.recent_returns) if self.recent_returns else math.nan
             self.called_off = True  # if it raises, as Optuna's pruning does
             self.called_off = bool(
                 self.on_iteration(charts | {"global_step": self.global_step, "recent_return": recent})

@@ -211,19 +211,18 @@ def complete(args: CommonArgs, saved: dict[str, Any], make_env: Callable[..., An
     values, task = choose_values(args, saved, make_env)
     portable = values | {"run_dir": None, "resume": None}
     portable, before = (x | {"env_kwargs": credentials.hidden(x.get("env_kwargs", {}))} for x in (portable, saved))
-    return Settings(on_this_machine(args, values, task), portable, before, task, given_flags(args))
+    return Settings(on_this_machine(args, values), portable, before, task, given_flags(args))
 
 
 def without_task(args: CommonArgs, saved: dict[str, Any], shape: Shape) -> Any:
     """A stored run's `Args`. To find its task would import whatever module it names."""
     family = "vector" if len(main_part(shape)) == 1 else "atari"
     task = envs.known_task(saved["env_id"]) or envs.Task(saved["env_id"], family, envs.make_aliased)
-    return on_this_machine(args, with_preset(args, merged(args, saved), task), task)
+    return on_this_machine(args, with_preset(args, merged(args, saved), task))
 
 
-def on_this_machine(args: CommonArgs, values: dict[str, Any], task: envs.Task) -> Any:
-    machine = device.choose(values["device"], values["precision"], values["threads"])
-    return replace(args, **values | machine)
+def on_this_machine(args: CommonArgs, values: dict[str, Any]) -> Any:
+    return replace(args, **values | device.choose(values["device"], values["precision"], values["threads"]))
 
 
 def given_flags(args: CommonArgs) -> frozenset[str]:
