@@ -21,7 +21,9 @@ PIXEL_SPREAD = 4.0  # in gray levels: a pixel that varies by less is not magnifi
 def frame_differences(frames: Tensor, history: int) -> Tensor:
     """The change from each frame to the next, and then the newest frame, along the last axis. Nothing is lost."""
     width = frames.shape[-1] // history
-    return torch.cat([frames[..., width:] - frames[..., :-width], frames[..., -width:]], -1)
+    changes = frames.roll(-width) - frames  # as one flat row: slices of so short an axis subtract far more slowly
+    changes[..., -width:] = frames[..., -width:]
+    return changes
 
 
 class Normalizer(nn.Module):
