@@ -6,7 +6,6 @@ function Q⁺ to it. Their difference A⁺ = Q⁺ − V is the clipped cumulativ
 
 import copy
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -15,7 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 import arm_harness as harness
-from arm_harness import PRESET, Batch, Count, Fixed, NonNegative, Obs, Only, Run, Shape, Share, one_thread
+from arm_harness import PRESET, Batch, Count, Fixed, Obs, Only, Positive, Run, Shape, Share, one_thread
 
 ALGORITHM = "arm_onpolicy"
 
@@ -42,10 +41,8 @@ class Args(harness.CommonArgs):
     """how far V′ moves towards V after each Adam step"""
     td_lambda: Annotated[Share, Only("update", "steady")] = PRESET
     """the λ of λ-returns"""
-    regret_total: Annotated[NonNegative, Only("update", "steady")] = PRESET
-    """rescale each observation's regret to this sum before an iteration adds to it; 0 lets it grow"""
-    regret_spread: Annotated[Share, Only("update", "steady")] = PRESET
-    """the share of each observation's regret that an iteration spreads evenly over the actions"""
+    regret_total: Annotated[Positive, Only("update", "steady")] = PRESET
+    """rescale each observation's regret to this sum before an iteration adds to it: more takes smaller steps"""
     center_values: Annotated[bool, Only("update", "steady")] = PRESET
     """shift V by its mean error before each fit"""
 
@@ -55,30 +52,29 @@ PAPER = dict(num_envs=10, frame_size=84, crop=False, low_res=False, differences=
              standardize=False, network="doom", first_stride=4, pad=True, hidden_size=1024, gamma=0.99,
              normalize_rewards=False, learning_rate=1e-5, anneal_lr=False, batch_size=12_500, gradient_steps=3000,
              minibatch_size=32, update="paper", loss="huber", shared_trunk=False, exploration_floor=0.0, n_steps=5,
-             tau=0.01, td_lambda=0.95, regret_total=4.0, regret_spread=0.02, center_values=False)
+             tau=0.01, td_lambda=0.95, regret_total=4.0, center_values=False)
 FAST = PAPER | dict(num_envs=16, normalize=True, normalize_rewards=True, hidden_size=256, learning_rate=5e-4,
                     batch_size=2000, gradient_steps=80, minibatch_size=64, update="steady", loss="mse",
-                    shared_trunk=True, exploration_floor=0.01)
+                    shared_trunk=True, exploration_floor=0.015)
 FAST_DOOM = FAST | dict(frame_size=22, first_stride=2, low_res=True)
-FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, differences=True, learning_rate=8e-4,
-                         anneal_lr=True, regret_total=1.5, regret_spread=0.005)
+FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, differences=True)
 FAST_PONG = FAST_ATARI | dict(total_timesteps=400_000, crop=True, differences=False, normalize=False, standardize=True)
-VECTOR = dict(total_timesteps=200_000, num_envs=16, normalize=True, hidden_size=64, learning_rate=1e-3, anneal_lr=True,
-              batch_size=2000, gradient_steps=100, minibatch_size=128, loss="mse")
+VECTOR = dict(total_timesteps=200_000, num_envs=16, normalize=True, hidden_size=64)
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "paper": {
         "doom": PAPER | dict(total_timesteps=2_000_000),
         "atari": PAPER | dict(total_timesteps=10_000_000, network="atari", hidden_size=256, learning_rate=1e-4,
                               n_steps=1),
         "minecraft": PAPER | dict(total_timesteps=312_500),
-        "vector": PAPER | VECTOR,
+        "vector": PAPER | VECTOR | dict(learning_rate=1e-3, anneal_lr=True, batch_size=2000, gradient_steps=100,
+                                        minibatch_size=128, loss="mse"),
     },
     "fast": {
         "doom": FAST_DOOM | dict(total_timesteps=120_000),
         "MyWayHome": FAST_DOOM | dict(total_timesteps=600_000),
         "atari": FAST_ATARI | dict(total_timesteps=400_000),
         **dict.fromkeys(["Pong", "PongOccluded"], FAST_PONG),
-        "PongSingleFrame": FAST_ATARI | dict(total_timesteps=400_000, crop=True, regret_total=4.0, regret_spread=0.02),
+        "PongSingleFrame": FAST_ATARI | dict(total_timesteps=400_000, crop=True),
         "minecraft": FAST_DOOM | dict(total_timesteps=312_500),
         "vector": FAST | VECTOR | dict(differences=True, center_values=True, shared_trunk=False),
     },
@@ -160,17 +156,14 @@ def lambda_returns(
     return returns
 
 
-def carried_regret(advantages: Tensor, args: Args) -> Tensor:
-    """The clipped regret [batch, actions] that an iteration hands on.
+def renewed_regret(policy: Tensor, total: float) -> Tensor:
+    """The clipped regret [batch, actions] that an iteration hands on: a fixed total, dealt out as the policy played.
 
-    A fixed total is a discount (Brown and Sandholm 2019) chosen for each observation. It keeps the regret away from
-    zero, where the least noise would decide the policy (Farina et al. 2023), and from sizes that nothing can move.
+    That is a discount (Brown and Sandholm 2019) chosen for each observation. It keeps the regret away from zero, where
+    the least noise would decide the policy (Farina et al. 2023), and from sizes that nothing can move. The policy's
+    floor is handed on too, so an action that is as good as the others comes back.
     """
-    regret = advantages.clamp(min=0)
-    total, even = regret.sum(1, keepdim=True), uniform(advantages)
-    if args.regret_total:
-        regret = args.regret_total * torch.where(total > 0, regret / total, even)
-    return regret.lerp(regret.sum(1, keepdim=True) * even, args.regret_spread)
+    return total * policy
 
 
 def regret_drift(advantages: Tensor, carried: Tensor, policy: Tensor) -> Tensor:
@@ -328,18 +321,11 @@ def fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) 
 # ---------------------------------------------------------------- the steady update
 
 
-def cooling(optimizer: torch.optim.Optimizer, indices: tuple[Tensor, ...]) -> Iterator[Tensor]:
-    """Yields the minibatches while the step size falls linearly. `Run.end_iteration` sets it back."""
-    start = optimizer.param_groups[0]["lr"]
-    for step, k in enumerate(indices):
-        optimizer.param_groups[0]["lr"] = start * (1 - step / len(indices))
-        yield k
-
-
 def steady_fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run: Run) -> dict[str, Tensor]:
     """Regresses V on the λ-return, and A⁺ on the carried regret plus the standardized advantage."""
     args, frames, obs, actions = run.args, run.frames, batch.obs.flatten(), batch.actions.flatten()
-    policy, carried = batch.policies.flatten(0, 1), carried_regret(batch.advantages.flatten(0, 1), args)
+    policy = batch.policies.flatten(0, 1)
+    carried = renewed_regret(policy, args.regret_total)
     rewards, ends = batch.rewards / run.reward_unit, (batch.terminated, batch.truncated)
     returns = lambda_returns(rewards, batch.next_values, *ends, args.gamma, args.td_lambda).flatten()
     advantages = returns - batch.values.flatten()
@@ -356,7 +342,7 @@ def steady_fit(agent: Agent, optimizer: torch.optim.Optimizer, batch: Batch, run
         q_loss = regression_loss(taken(regret, actions[k]) - drift, regret_target[k], args.loss)
         return descend(optimizer, v_loss, q_loss + drift.square().mean() / 2)
 
-    losses = [step(k) for k in cooling(optimizer, minibatches(len(obs), len(obs), args))]
+    losses = [step(k) for k in minibatches(len(obs), len(obs), args)]
     agent.fitted.fill_(True)
     return charts(losses, batch)
 

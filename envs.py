@@ -27,9 +27,10 @@ from arm_engines.doom import Doom, make_scenario
 from arm_engines.errors import Error
 from arm_engines.evaluation import Player, play_games
 from arm_engines.observations import WithParts
+from arm_engines.puzzles import make_aliased, make_t_maze
 from arm_engines.task import Task, gymnasium_task
 from arm_engines.vector import MOST_PROCESSES, Copies, Layout
-from arm_engines.wrappers import Flicker, FrameHistory, ResetResult, Resize, Score, StepResult, by_part
+from arm_engines.wrappers import Feedback, Flicker, FrameHistory, ResetResult, Resize, Score, StepResult, by_part
 from minecraft import blockworld, malmo
 
 # ---------------------------------------------------------------- occlusion and the curriculum
@@ -150,33 +151,6 @@ def make_minecraft(back_end: str, level: int, render_mode: str | None, low_res: 
     return blockworld.Blockworld(level, render_mode, low_res)
 
 
-class AliasedCorridor(gym.Env):
-    """Sutton and Barto's example 13.1: three cells that look the same, with left and right swapped in the second.
-
-    Each step costs 1, and no deterministic policy ever arrives. The best goes right with probability 2 − √2, and
-    scores −(6 + 4√2) = −11.66.
-    """
-
-    def __init__(self) -> None:
-        self.observation_space, self.action_space = gym.spaces.Box(0, 1, (1,)), gym.spaces.Discrete(2)
-        self.cell = 0
-
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> ResetResult:
-        super().reset(seed=seed)
-        self.cell = 0
-        return np.ones(1, np.float32), {}
-
-    def step(self, action: Any) -> StepResult:
-        goes_right = bool(action) != (self.cell == 1)
-        self.cell = max(0, self.cell + (1 if goes_right else -1))
-        return np.ones(1, np.float32), -1.0, self.cell == 3, False, {}
-
-
-def make_aliased(render_mode: str | None) -> gym.Env:
-    """There is nothing to render."""
-    return gym.wrappers.TimeLimit(AliasedCorridor(), 100)
-
-
 def atari_task(game: str) -> Task:
     return Task(game, "atari", functools.partial(make_atari, atari_games()[game]), preset="paper", version=2)
 
@@ -201,8 +175,11 @@ def paper_tasks() -> Iterator[Task]:
         yield Task(back_end + suffix, "minecraft", make, reward_scale=0.001, steps_per_level=steps, preset="paper")
 
 
-ALIASED = Task("AliasedCorridor", "vector", make_aliased, frame_history=1, reward_scale=0.1)  # not in the paper
-TASKS = {task.name: task for task in (*paper_tasks(), ALIASED)}
+PUZZLES = [  # not in the paper
+    Task("AliasedCorridor", "vector", make_aliased, frame_history=1, reward_scale=0.1),
+    Task("TMaze", "vector", make_t_maze, frame_history=1),
+]
+TASKS = {task.name: task for task in (*paper_tasks(), *PUZZLES)}
 GYMNASIUM_IDS = {f"ARM/{name.replace('+', 'Plus')}-v0": task for name, task in TASKS.items()}
 PONGS = "Pong", "PongSingleFrame", "PongOccluded"
 IDS_HELP = (
@@ -295,6 +272,7 @@ def make_env(
     render_mode: str | None = None,
     clock: Clock | None = None,
     crop: bool = False,
+    feedback: bool = False,
     **options: Any,
 ) -> gym.Env:
     """One task as an ordinary Gymnasium environment.
@@ -303,7 +281,8 @@ def make_env(
     flat float32. Both, or one with a mask, are the "image", "numbers" and "mask" of a dictionary. Rewards are the
     training rewards, scaled or clipped; `info["game"]` has the game's own score ("r") and length ("l") when a whole
     game ends. Parallel copies of a curriculum share a `clock`.
-    `crop` keeps only Pong's field of an Atari screen, and does nothing to other tasks. `options` are `find_task`'s.
+    `crop` keeps only Pong's field of an Atari screen, and does nothing to other tasks. `feedback` appends the last
+    action and reward to the numbers. `options` are `find_task`'s.
     """
     task = find_task(env_id, **options) if isinstance(env_id, str) else env_id
     is_plain = isinstance(env_id, str) and "observations" not in options  # the caller finds any mask where it was
@@ -333,6 +312,8 @@ def make_env(
         env = gym.wrappers.TransformReward(AtariLives(env, task.version), lambda reward: float(np.sign(float(reward))))
     elif task.reward_scale != 1:
         env = gym.wrappers.TransformReward(env, lambda reward: float(reward) * task.reward_scale)
+    if feedback:
+        env = Feedback(env)
     return FrameHistory(env, history) if history > 1 else env
 
 

@@ -1,4 +1,4 @@
-"""Wrappers that any task may need: resizing, flickering, a history of frames, and the score."""
+"""Wrappers that any task may need: resizing, flickering, feedback, a history of frames, and the score."""
 
 from collections import deque
 from collections.abc import Callable
@@ -70,6 +70,36 @@ class Flicker(gym.ObservationWrapper, RecordConstructorArgs):
 
     def observation(self, observation: np.ndarray) -> np.ndarray:
         return np.full_like(observation, self.gray) if self.generator.random() < self.chance else observation
+
+
+class Feedback(gym.Wrapper, RecordConstructorArgs):
+    """Appends the last action, one-hot, and the last reward to the numbers. At an episode's start they are all 0."""
+
+    def __init__(self, env: Any) -> None:
+        RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+        self.size = int(env.action_space.n) + 1
+        low = self.joined(by_part(lambda box: box.low, boxes_of(env)), np.full(self.size, -np.inf, np.float32))
+        high = self.joined(by_part(lambda box: box.high, boxes_of(env)), np.full(self.size, np.inf, np.float32))
+        boxes = by_part(lambda low, high: spaces.Box(low, high, dtype=low.dtype), low, high)
+        self.observation_space = spaces.Dict(boxes) if isinstance(boxes, dict) else boxes
+
+    def joined(self, observation: Observation, feedback: np.ndarray) -> Observation:
+        if isinstance(observation, dict):
+            return observation | {"numbers": np.concatenate([observation.get("numbers", feedback[:0]), feedback])}
+        if observation.ndim == 3:
+            return {"image": observation, "numbers": feedback}
+        return np.concatenate([observation, feedback])
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> ResetResult:
+        observation, info = self.env.reset(seed=seed, options=options)
+        return self.joined(observation, np.zeros(self.size, np.float32)), info
+
+    def step(self, action: Any) -> StepResult:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        feedback = np.zeros(self.size, np.float32)
+        feedback[action], feedback[-1] = 1, reward
+        return self.joined(observation, feedback), reward, terminated, truncated, info
 
 
 def stack_frames(*frames: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import envs
 FORMAT_VERSION = 5
 BEFORE_THE_FLAG: dict[str, Any] = {
     **dict.fromkeys(["crop", "pad", "differences", "normalize", "low_res", "normalize_rewards"], False),
-    **dict.fromkeys(["center_values", "clip_vloss"], False),
+    **dict.fromkeys(["center_values", "clip_vloss", "feedback"], False),
     **dict.fromkeys(["regret_total", "regret_spread", "regret_threshold", "sticky_actions"], 0.0),
     **{"observations": "plain", "task_version": 1, "shared_trunk": True},
 }
@@ -66,11 +66,14 @@ def choose_update(checkpoint: dict[str, Any]) -> None:
     args["update"], args["corrected"] = "steady" if steady else "paper", args["returns"] != "lambda"
 
     parts = {args["returns"] != "n-step", args["cool_down"], args.get("norm_adv", False), args.get("centered", False)}
-    discounted = args["regret_discount"] < 1 and not total
-    gone = [discounted, args.get("max_reward_rms"), args["regret_threshold"] and "buffer_size" not in args]
+    discounted, on_policy = args["regret_discount"] < 1 and not total, "buffer_size" not in args
+    gone = [discounted, args.get("max_reward_rms"), steady and on_policy]
+    if steady and on_policy and args["cool_down"]:
+        args["learning_rate"] /= 2  # its mean over a fit, in which it fell to zero
     if not steady:
         gone += [args[name] for name in ("regret_total", "regret_spread", "regret_threshold", "center_values")]
-    elif not total and (discounted or not args.get("norm_adv")):
+    needs_total = steady and (discounted or not args.get("norm_adv"))
+    if not total and (needs_total or on_policy):
         args["regret_total"] = 4.0  # it takes the place of a discount, and gives standardized advantages their weight
     if parts != {steady} or any(gone):
         checkpoint["notes"] = [f"this run's update is gone, so it goes on with the nearest: --update {args['update']}"]

@@ -134,6 +134,8 @@ class CommonArgs:
     """show the agent only the rows of an Atari screen that are Pong's field; other games would lose some of theirs"""
     low_res: Fixed[bool] = PRESET
     """draw Blockworld at 160×120 instead of 320×240, which is faster"""
+    feedback: Fixed[bool] = False
+    """show the network the last action and the last reward too"""
     differences: Fixed[bool] = PRESET
     """show the network the changes from frame to frame and the newest frame, instead of the frames"""
     normalize: Fixed[bool] = PRESET
@@ -204,7 +206,7 @@ class Settings:
 
     @property
     def frames(self) -> dict[str, Any]:
-        return {name: getattr(self.args, name) for name in ("frame_history", "frame_size", "crop")}
+        return {name: getattr(self.args, name) for name in ("frame_history", "frame_size", "crop", "feedback")}
 
 
 def complete(args: CommonArgs, saved: dict[str, Any], make_env: Callable[..., Any] | None = None) -> Settings:

@@ -37,6 +37,7 @@ USUAL_ORDER = [
     "a2c_lstm",
     "ppo",
     "ppo_lstm",
+    "arm_recurrent",
 ]
 MORE_COLORS = "black", "gold", "magenta", "lime", "maroon", "teal", "salmon", "indigo", "tan", "olivedrab"
 

@@ -15,6 +15,8 @@ class Grid:
     preset: str | None = "paper"
     """None leaves it to each task."""
     flags: tuple[str, ...] = ()
+    varied: tuple[str, ...] = ()
+    """Entries as a sweep's --grid takes them."""
 
 
 MAIN = "arm_onpolicy", "ddqn_dueling", "trpo"
@@ -28,13 +30,17 @@ MINIGRID = "minigrid:MiniGrid-DoorKey-5x5-v0", "minigrid:MiniGrid-Unlock-v0"
 POPGYM = "popgym:popgym-PositionOnlyCartPoleEasy-v0", "popgym:popgym-NoisyPositionOnlyCartPoleEasy-v0"
 PPO_LSTM = "ppo --recurrent --exp-name=ppo_lstm"
 PONG_LSTM = f"{PPO_LSTM} --learning-rate=6e-4 --num-steps=128 --gae-lambda=0.8 --ent-coef=0.03"  # its search's winner
+VECTOR_LSTM = (  # the inputs, network and fit of arm_recurrent
+    f"{PPO_LSTM} --feedback --sequence-length=64 --minibatch-size=256 --update-epochs=8 --learning-rate=5e-3"
+    " --gae-lambda=0.8"
+)
+WITH_MEMORY = "arm_recurrent", VECTOR_LSTM
+MEMORY_TASKS = "TMaze", "popgym:popgym-RepeatPreviousEasy-v0", "popgym:popgym-NoisyPositionOnlyCartPoleEasy-v0"
 RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "BlockworldCurriculum", *PONGS, "Breakout", "Seaquest", "SpaceInvaders"
 RIVALS = "arm_onpolicy", "ddqn_dueling", "ppo"
 FIRST_HALF = "--stop-at=60000"  # of the fast preset on Corridor+, by when most is learnt
 WITHOUT = {
     "steady_update": "--update=paper",
-    "regret_total": "--regret-total=0",
-    "regret_spread": "--regret-spread=0",
     "exploration_floor": "--exploration-floor=0",
     "shared_trunk": "--no-shared-trunk",
     "center_values": "--no-center-values",
@@ -43,9 +49,12 @@ WITHOUT = {
 
 
 def ablated(unused: str) -> tuple[str, ...]:
-    """ARM, and ARM without each departure in turn, but for one that is `unused` in the task's preset."""
+    """ARM, and ARM without each departure in turn, but for one that is `unused` in the task's preset.
+
+    The fixed total cannot be taken out, so it is made smaller.
+    """
     entries = (f"arm_onpolicy {flag} --exp-name=no_{name}" for name, flag in WITHOUT.items() if name != unused)
-    return "arm_onpolicy", *entries
+    return "arm_onpolicy", *entries, "arm_onpolicy --regret-total=1 --exp-name=small_total"
 
 
 SUITES = {
@@ -64,6 +73,10 @@ SUITES = {
         Grid((*ALL_FEEDFORWARD, "ddqn_fitted", "ppo"), ("CartPole-v1", "Acrobot-v1"), (1, 2), "fast"),
         Grid((*ALL_FEEDFORWARD, "ddqn_fitted", "ppo"), ("Taxi-v4",), preset="fast"),
         Grid(RIVALS, ("AliasedCorridor",), preset="fast"),
+    ],
+    "memory": [
+        Grid(WITH_MEMORY, MEMORY_TASKS, preset="fast"),
+        Grid(WITH_MEMORY, ("TMaze",), preset="fast", varied=('env-kwargs={"length": 30}',)),
     ],
     "recipe": [
         Grid(("arm_onpolicy", "ppo", "arm_offpolicy", "ddqn_dueling"), RECIPE_TASKS, preset="fast"),

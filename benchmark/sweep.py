@@ -144,8 +144,8 @@ def plan(args: Args, out: Path) -> Iterator[Job]:
     """The jobs, one seed of a grid after another, so that a sweep cut short still compares all its scripts."""
     tracking = ["--track", f"--wandb-project-name={args.wandb_project_name}"] if args.track else []
     tracking += [f"--wandb-entity={args.wandb_entity}"] if args.track and args.wandb_entity else []
-    points = list(combinations(args.grid))
     for grid in grids(args):
+        points = list(combinations((*grid.varied, *args.grid)))
         for seed, env_id, point, entry in itertools.product(grid.seeds, grid.env_ids, points, grid.scripts):
             script, own_flags = find_script(entry)
             flags = [*grid.flags, *split(args.flags), *own_flags]

@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 import a2c
 import arm_offpolicy
 import arm_onpolicy
+import arm_recurrent
 import ddqn_dueling
 import ddqn_fitted
 import ppo
@@ -19,13 +20,14 @@ import trpo
 from arm_harness import run_command_line
 from arm_harness.settings import complete
 
-SCRIPTS = [arm_onpolicy, arm_offpolicy, ddqn_dueling, ddqn_fitted, trpo, a2c, ppo]
+SCRIPTS = [arm_onpolicy, arm_offpolicy, ddqn_dueling, ddqn_fitted, trpo, a2c, ppo, arm_recurrent]
 ROOT = Path(arm_onpolicy.__file__).parent
 BATCHED = {"batch_size": 64, "gradient_steps": 4, "minibatch_size": 16}
 TINY = {
     arm_onpolicy: BATCHED,
     arm_offpolicy: BATCHED | {"buffer_size": 128},
     ddqn_dueling: {"batch_size": 16, "learning_starts": 32, "train_frequency": 16, "target_network_frequency": 64},
+    arm_recurrent: BATCHED | {"sequence_length": 4},
     ddqn_fitted: BATCHED,
     trpo: BATCHED | {"cg_iterations": 3},
     a2c: {"num_steps": 16},

@@ -144,11 +144,13 @@ def test_the_command_films_a_bar_for_each_action(launch):
 
 def test_a_loaded_policy_shows_a_batch(script):
     train(script)
-    policy, observations = script.load("run"), np.random.default_rng(0).normal(size=(5, 4))
+    policy = script.load("run")
+    observations = np.random.default_rng(0).normal(size=(5, *policy.make_env().observation_space.shape))
     outputs = policy.outputs(observations)
     own = {"regrets"} if "arm" in script.ALGORITHM else {"q_values"} if "ddqn" in script.ALGORITHM else set()
     assert outputs.keys() - {"memory"} == {"probabilities", "values"} | own and outputs["values"].shape == (5,)
     assert_close(outputs["probabilities"].sum(1), torch.ones(5))
     assert_close(policy.outputs(list(observations)), outputs)
     if "regrets" in outputs:
-        assert_close(outputs["probabilities"], 0.99 * script.regret_matching(outputs["regrets"]) + 0.005)
+        floor = policy.agent.args.exploration_floor
+        assert_close(outputs["probabilities"], (1 - floor) * script.regret_matching(outputs["regrets"]) + floor / 2)

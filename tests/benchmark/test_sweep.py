@@ -36,7 +36,7 @@ def test_every_command_of_a_suite_is_valid_and_a_task_s_budgets_are_equal(suite)
     for job in jobs:
         args = settings_of(job)
         budgets.add((args.env_id, args.preset, args.total_timesteps))
-        assert suite in ("own", "vector", "recipe", "ablation") or args.preset == "paper"
+        assert suite in ("own", "vector", "memory", "recipe", "ablation") or args.preset == "paper"
     assert len(budgets) == len({budget[:2] for budget in budgets}) > 0
     steps = {(task, preset): count for task, preset, count in budgets}
     for (task, preset), count in steps.items():  # or the report could not tell what occlusion costs
@@ -51,9 +51,9 @@ def test_the_ablation_takes_out_each_departure_alone(task):
     fast, *ablated = (settings(*job.flags) for job in planned(suite="ablation", seeds=(1,), env_ids=(task,)))
     paper = settings(f"--env-id={task}", "--preset=paper")
     changes = [{name: value for name, value in each.items() if value != fast[name]} for each in ablated]
-    assert all(len(change) == 1 and not {*change.values()} - {0, "paper"} for change in changes)
+    assert all(len(change) == 1 and not {*change.values()} - {0, 1, "paper"} for change in changes)
     own = vars(arm_onpolicy.Args)["__annotations__"].keys() - {"batch_size", "gradient_steps", "minibatch_size"}
-    departures = {name for name in own - {"loss"} if fast[name] != paper[name]} | {"regret_total", "regret_spread"}
+    departures = {name for name in own - {"loss"} if fast[name] != paper[name]} | {"regret_total"}
     assert {name for change in changes for name in change} == departures
 
 

@@ -20,6 +20,7 @@ RUNS = sorted(str(path.parent.relative_to(FIXTURES)) for path in FIXTURES.glob("
 NEAREST = {
     "format_1/my_way_home": "--update steady",
     **{f"format_2/{x}": "--update steady" for x in ("arm_onpolicy", "arm_offpolicy", "breakout", "corridor_offpolicy")},
+    **{f"format_3/{x}": "--update steady" for x in ("corridor", "my_way_home", "pong")},
     "format_3/no_regret_head": "--update paper",
     **dict.fromkeys(["format_3/ppo", "format_3/ppo_halves_lstm", "format_3/ppo_scaled"], "today's PPO"),
 }
@@ -49,7 +50,12 @@ def test_a_released_run_plays_as_it_did_and_trains_on(name, capsys):
     steps = [next(iter(saved["optimizer"]["state"].values()))["step"] for saved in (old, new)]
     assert steps[1] > steps[0]
     changed = {key for key in old["args"].keys() & new["args"].keys() if old["args"][key] != new["args"][key]}
-    assert changed - {"total_timesteps", "eval_episodes"} == ({"vf_coef"} if script is ppo else set())
+    expected = {"vf_coef": 2 * old["args"]["vf_coef"]} if script is ppo else {}
+    if script is arm_onpolicy and old["args"]["regret_head"] and old["args"]["cool_down"]:
+        expected["learning_rate"] = old["args"]["learning_rate"] / 2
+    if script is arm_onpolicy and old["args"].get("regret_total") == 0:
+        expected["regret_total"] = 4
+    assert {key: new["args"][key] for key in changed - {"total_timesteps", "eval_episodes"}} == expected
     assert [note.partition("nearest: ")[2] for note in notes] == ([NEAREST[name]] if name in NEAREST else [])
 
 
@@ -90,7 +96,7 @@ def test_a_run_goes_on_without_the_flags_that_it_did_not_have():
     copied("format_1/my_way_home")
     with Run(arm_onpolicy.Args(resume="run")) as run:
         args = run.args
-    assert not (args.pad or args.normalize or args.normalize_rewards or args.low_res or args.regret_spread)
+    assert not (args.pad or args.normalize or args.normalize_rewards or args.low_res or args.feedback)
     assert (args.observations, args.task_version, args.regret_total) == ("plain", 1, 4)
 
 

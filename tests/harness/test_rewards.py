@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import checkpoint, scalars, train
+from helpers import scalars, train
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
@@ -46,9 +46,9 @@ def test_the_unit_is_proportional_to_the_rewards(rewards, ends, power):
 @pytest.mark.parametrize("power", [-17, 17])
 def test_a_script_learns_the_very_same_from_rewards_of_any_size_and_logs_them_as_they_are(script, power):
     """A power of two changes no rounding. These two are about 0.00001 and 100,000."""
-    prize, runs = 2.0**power, {"plain": 1, "scaled": 2.0**power}
+    prize, runs = 2.0**power, {"plain": 2, "scaled": 2 * 2.0**power}
     plain, scaled = (train(script, env_id=CUE, env_kwargs={"prize": x}, run_dir=name) for name, x in runs.items())
-    assert_close(checkpoint("scaled")["agent"], checkpoint("plain")["agent"], atol=0, rtol=0)
+    assert_close(*(dict(script.load(name).agent.named_parameters()) for name in runs), atol=0, rtol=0)
     assert scaled["eval_returns"] == [prize * score for score in plain["eval_returns"]]
     for tag in scalars("plain").keys() & {"charts/episodic_return", "charts/reward_unit", "losses/q_values"}:
         assert scalars("scaled")[tag] == [(step, prize * value) for step, value in scalars("plain")[tag]]

@@ -74,3 +74,18 @@ def test_the_threshold_never_makes_the_best_action_less_likely(regrets, threshol
     before, after = map(arm.regret_matching, (advantages, arm.thresholded(advantages, threshold, progress)))
     assert after[0, advantages.argmax()] >= before.max() - 1e-12
     assert not after[before == 0].any()
+
+
+def test_cooling_lowers_the_step_size_linearly():
+    optimizer = torch.optim.Adam([torch.zeros(1)], lr=8)
+    assert [optimizer.param_groups[0]["lr"] for _ in arm.cooling(optimizer, tuple("abcd"))] == [8, 6, 4, 2]
+
+
+def test_the_carried_regret_by_hand():
+    advantages = tensor([[30.0, 10.0, -5.0, 0.0], [-1.0, -1.0, -1.0, -1.0]])
+    assert arm.carried_regret(advantages, arm.Args(regret_total=0, regret_spread=0)).tolist() == [
+        [30, 10, 0, 0],
+        [0] * 4,
+    ]
+    fixed = arm.carried_regret(advantages, arm.Args(regret_total=4, regret_spread=0.5))
+    assert fixed.tolist() == [[2, 1, 0.5, 0.5], [1] * 4]

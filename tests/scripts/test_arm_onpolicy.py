@@ -79,11 +79,6 @@ def test_minibatches_use_every_transition_equally():
     assert [len(arm.minibatches(10, played, args)) for played in (12, 6, 1)] == [5, 3, 1]
 
 
-def test_cooling_lowers_the_step_size_linearly():
-    optimizer = torch.optim.Adam([torch.zeros(1)], lr=8)
-    assert [optimizer.param_groups[0]["lr"] for _ in arm.cooling(optimizer, tuple("abcd"))] == [8, 6, 4, 2]
-
-
 def test_the_policy_is_uniform_until_fitted_and_keeps_its_floor():
     args = resolved(arm, env_id="CartPole-v1", exploration_floor=0.2)
     agent = arm.Agent((2,), 2, args)
@@ -110,14 +105,12 @@ def test_a_resumed_run_keeps_its_regret():
     assert regret[192] > 0 and entropy[192] < math.log(2) - 0.01
 
 
-def test_the_carried_regret_by_hand():
-    advantages = tensor([[30.0, 10.0, -5.0, 0.0], [-1.0, -1.0, -1.0, -1.0]])
-    assert arm.carried_regret(advantages, arm.Args(regret_total=0, regret_spread=0)).tolist() == [
-        [30, 10, 0, 0],
-        [0] * 4,
-    ]
-    fixed = arm.carried_regret(advantages, arm.Args(regret_total=4, regret_spread=0.5))
-    assert fixed.tolist() == [[2, 1, 0.5, 0.5], [1] * 4]
+def test_the_regret_that_is_handed_on_by_hand():
+    """Regrets of 30, 10 and −5 are rescaled to a total of 4, of which the floor deals three tenths out evenly."""
+    agent = arm.Agent((2,), 3, resolved(arm, env_id="CartPole-v1", exploration_floor=0.3))
+    agent.q[1].bias.data = tensor([30.0, 10.0, -5.0])
+    agent.fitted.fill_(True)
+    assert_close(arm.renewed_regret(agent.policy(torch.ones(1, 2))[0], 4), tensor([[2.1 + 0.4, 0.7 + 0.4, 0.4]]))
 
 
 def test_the_drift_is_the_policy_s_mean_of_the_change():

@@ -24,8 +24,8 @@ def test_the_equations_by_hand():
     none_positive, one = tensor([[-1.0, -math.inf, 0.0]]), tensor([[4.0, -math.inf, -2.0]])
     assert arm_onpolicy.regret_matching(none_positive).tolist() == [[0.5, 0, 0.5]]
     assert ddqn_dueling.epsilon_greedy(one, 0.5).tolist() == [[0.75, 0, 0.25]]
-    args = arm_onpolicy.Args(regret_total=8, regret_spread=0.25)
-    assert arm_onpolicy.carried_regret(torch.cat([none_positive, one]), args).tolist() == [[4, 0, 4], [7, 0, 1]]
+    args = arm_offpolicy.Args(regret_total=8, regret_spread=0.25)
+    assert arm_offpolicy.carried_regret(torch.cat([none_positive, one]), args).tolist() == [[4, 0, 4], [7, 0, 1]]
 
 
 def test_a_resumed_and_a_loaded_policy_stay_legal(script):

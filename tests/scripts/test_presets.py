@@ -118,22 +118,18 @@ def test_the_fast_preset_has_one_set_of_values_for_a_family(script, family):
         family = [*family, "MyWayHome"]
     own = {"env_id": None, "total_timesteps": None, "frame_history": None, "crop": None}
     own |= dict.fromkeys(["differences", "normalize", "standardize"] if "Pong" in family else [])
-    if "Pong" in family and script is arm_onpolicy:  # the next test pins these two
-        own |= dict.fromkeys(["regret_total", "regret_spread"])
     if "Pong" in family and script is arm_offpolicy:  # pinned further down
         own["regret_threshold"] = None
     first, *others = (vars(resolved(script, env_id=env_id, preset="fast")) | own for env_id in family)
     assert others == [first] * len(others)
 
 
-def test_arm_has_its_sharper_policy_only_on_atari_games_with_a_history():
-    def regret(env_id):
-        args = resolved(arm_onpolicy, env_id=env_id, preset="fast")
-        return args.regret_total, args.regret_spread
-
-    assert {regret(env_id) for env_id in ("Pong", "PongOccluded", "Breakout")} == {(1.5, 0.005)}
-    assert {regret(env_id) for env_id in ("Corridor+", "MyWayHome", "BlockworldL1", "PongSingleFrame")} == {(4, 0.02)}
-    assert regret("CartPole-v1") == (4, 0.02)
+def test_arm_has_one_recipe_for_all_tasks():
+    inputs = {"frame_size", "crop", "low_res", "differences", "normalize", "standardize"}
+    networks = {"network", "first_stride", "hidden_size", "shared_trunk", "center_values"}
+    first, *others = arm_onpolicy.PRESETS["fast"].values()
+    differing = {name for table in others for name, value in table.items() if value != first[name]}
+    assert differing == inputs | networks | {"total_timesteps"}
 
 
 @pytest.mark.parametrize(
@@ -174,8 +170,8 @@ def test_on_vector_tasks_the_paper_preset_only_normalizes_the_numbers(script):
 
 
 def test_the_default_preset_is_the_paper_s_only_where_the_paper_has_settings(script):
-    papers = [*(name for name in envs.TASKS if name != "AliasedCorridor"), "Breakout", "ALE/Pong-v5"]
-    others = ["AliasedCorridor", "CartPole-v1", "toy_envs:Rgb-v0", f"{vizdoom.scenarios_path}/basic.cfg"]
+    papers = [*(name for name in envs.TASKS if name not in ("AliasedCorridor", "TMaze")), "Breakout", "ALE/Pong-v5"]
+    others = ["AliasedCorridor", "TMaze", "CartPole-v1", "toy_envs:Rgb-v0", f"{vizdoom.scenarios_path}/basic.cfg"]
     presets = [resolved(script, env_id=env_id).preset for env_id in papers + others]
     assert presets == ["paper"] * len(papers) + ["fast"] * len(others)
 

@@ -34,7 +34,7 @@ def test_definitions_with_the_same_name_have_the_same_text():
                     texts[f"the actor-critics' {node.name}"].add(text)
                 elif node.name not in OWN_TO_EACH:
                     texts[node.name].add(text)
-                elif script.ALGORITHM.startswith("arm") and node.name == "Agent":
+                elif script.ALGORITHM.endswith("policy") and node.name == "Agent":
                     texts[f"ARM's {node.name}"].add(text)
     assert [name for name, versions in texts.items() if len(versions) > 1] == []
 
@@ -166,4 +166,4 @@ def test_the_manual_s_change_of_an_equation_applies_to_a_copy_and_changes_its_po
     plain, squared = (load("run").agent for load in (arm_onpolicy.load, runpy.run_path("arm_squared.py")["load"]))
     obs = torch.randn(5, 4)
     squares = plain.policy(obs)[1].clamp(min=0) ** 2
-    assert_close(squared.policy(obs)[0], 0.99 * squares / squares.sum(1, keepdim=True) + 0.005)
+    assert_close(squared.policy(obs)[0], 0.985 * squares / squares.sum(1, keepdim=True) + 0.0075)

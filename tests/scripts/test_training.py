@@ -19,6 +19,7 @@ from torch.testing import assert_close
 import a2c
 import arm_offpolicy
 import arm_onpolicy
+import arm_recurrent
 import ddqn_dueling
 import ddqn_fitted
 import envs
@@ -38,9 +39,10 @@ class Plain:
     def __init__(self, run, agent):
         self.args, self.agent, self.generator = run.args, copy.deepcopy(agent), torch.get_rng_state()
         self.adam = torch.optim.Adam(self.agent.parameters(), eps=1)
-        self.games = [envs.make_env(run.complete.task, 2) for _ in range(ENVS)]
+        self.games = [envs.make_env(run.complete.task, 2, feedback=run.args.feedback) for _ in range(ENVS)]
         self.obs = [torch.tensor(game.reset(seed=x)[0]) for game, x in zip(self.games, run.envs.seeds, strict=True)]
         self.played, self.rewards, self.returns, self.so_far = 0, [], [], [0] * ENVS
+        self.usual_variance = None
 
     def iterations(self, steps):
         """Yields how often each iteration steps the games."""
@@ -105,6 +107,11 @@ class Plain:
                 factor = factor * GAMMA * lam
         return sums
 
+    def gains(self, advantages):
+        variance = advantages.var(correction=0)
+        self.usual_variance = 0.98 * self.usual_variance + 0.02 * variance if self.usual_variance else variance
+        return (advantages - advantages.mean()) / max(variance, self.usual_variance).sqrt()
+
 
 def rest_of_episode(data, k):
     later = range(k, len(data), ENVS)
@@ -163,7 +170,7 @@ def matching(regret):
 
 def plain_arm(plain, agent, args):
     """Algorithm 1 with frozen copies, and appendix A2's weights, which are 1 on a batch of the current policy."""
-    memory, old, plain.usual_variance = [], None, None
+    memory, old = [], None
 
     def regret(obs):
         if old is None:
@@ -197,45 +204,51 @@ def paper_update(plain, agent, args, data, weights, minibatches):
         follow(target, agent.v, args.tau)
 
 
+def carried(plain, regret):
+    args = plain.args
+    threshold = args.regret_threshold * (plain.played / args.total_timesteps) ** 3
+    regret = (regret - threshold * regret.clamp(min=0).mean()).clamp(min=0)
+    regret = args.regret_total * matching(regret) if args.regret_total else regret
+    return (1 - args.regret_spread) * regret + args.regret_spread * regret.mean()
+
+
 def steady_update(plain, agent, args, data, weights, minibatches):
     for x in data:
         x.value, x.next_value = of(agent.v, x.obs).item(), of(agent.v, x.next_obs).item()
     advantages = plain.advantages(data, args.td_lambda, weights)
-    variance = advantages.var(correction=0)
-    plain.usual_variance = 0.98 * plain.usual_variance + 0.02 * variance if plain.usual_variance else variance
-    gains = (advantages - advantages.mean()) / max(variance, plain.usual_variance).sqrt()
+    gains = plain.gains(advantages)
     if args.center_values:
         agent.v[1].bias.data += (torch.tensor(weights) * advantages).mean()
-    threshold = getattr(args, "regret_threshold", 0) * (plain.played / args.total_timesteps) ** 3
+    off_policy = isinstance(args, arm_offpolicy.Args)
     for number, ks in enumerate(minibatches):
         losses = []
         for k in ks:
             x = data[k]
-            carried = (x.regret - threshold * x.regret.clamp(min=0).mean()).clamp(min=0)
-            carried = args.regret_total * matching(carried) if args.regret_total else carried
-            change = of(agent.q, x.obs) - ((1 - args.regret_spread) * carried + args.regret_spread * carried.mean())
+            change = of(agent.q, x.obs) - (carried(plain, x.regret) if off_policy else args.regret_total * x.pi)
             v_error = of(agent.v, x.obs) - (x.value + weights[k] * advantages[k])
             q_error = change[x.action] - x.pi @ change - gains[k]
             losses.append(plain.penalty(v_error) + plain.penalty(q_error) + (x.pi @ change) ** 2 / 2)
-        plain.descend(losses, share=1 - number / len(minibatches))
+        plain.descend(losses, share=1 - off_policy * number / len(minibatches))
 
 
 PAPER = {"update": "paper", "n_steps": 3, "tau": 0.3, "loss": "huber"}
-STEADY = {"update": "steady", "td_lambda": 0.7, "regret_total": 0.6, "regret_spread": 0.2, "exploration_floor": 0.3}
+STEADY = {"update": "steady", "td_lambda": 0.7, "regret_total": 0.6, "exploration_floor": 0.3}
 ARMS = [
     PAPER,
     PAPER | {"loss": "mse", "shared_trunk": True, "exploration_floor": 0.5},  # with the floor, the clip of φ acts
     STEADY | {"center_values": True},
-    STEADY | {"shared_trunk": True, "regret_total": 0.0},
 ]
 
 
-@pytest.mark.parametrize("given", ARMS)
+@pytest.mark.parametrize("given", [*ARMS, STEADY | {"shared_trunk": True}])
 def test_arm(compare, given):
     compare(arm_onpolicy, plain_arm, **BATCHED | given)
 
 
-@pytest.mark.parametrize("given", [*ARMS, STEADY | {"corrected": False, "regret_threshold": 0.9}])
+OFF_POLICY = [{"shared_trunk": True, "regret_total": 0.0}, {"corrected": False, "regret_threshold": 0.9}]
+
+
+@pytest.mark.parametrize("given", [*ARMS, *(STEADY | {"regret_spread": 0.2} | each for each in OFF_POLICY)])
 def test_off_policy_arm(compare, given):
     compare(arm_offpolicy, plain_arm, buffer_size=80, weight_clip=1.1, **BATCHED | given)
 
@@ -348,47 +361,53 @@ def test_trpo(compare, center_values):
     compare(trpo, plain_trpo, center_values=center_values, **BATCHED | given)
 
 
+def remembered(lstm, features, state):
+    """The next (h, c), with the LSTM's equations written out. A `state` of None is an episode's first."""
+    h, c = state or torch.zeros(2, lstm.hidden_size)
+    gates = lstm.weight_ih_l0 @ features + lstm.bias_ih_l0 + lstm.weight_hh_l0 @ h + lstm.bias_hh_l0
+    write, keep, candidate, read = gates.chunk(4)
+    c = keep.sigmoid() * c + write.sigmoid() * candidate.tanh()
+    return read.sigmoid() * c.tanh(), c
+
+
 def actor_critic(agent, obs, state):
-    """log π, V and the next (h, c), with the LSTM's equations written out. A `state` of None is an episode's first."""
+    """log π, V and the next state."""
     features = of(agent.trunk, obs)
     if agent.args.recurrent:
-        lstm, (h, c) = agent.lstm, state or torch.zeros(2, agent.args.hidden_size)
-        gates = lstm.weight_ih_l0 @ features + lstm.bias_ih_l0 + lstm.weight_hh_l0 @ h + lstm.bias_hh_l0
-        write, keep, candidate, read = gates.chunk(4)
-        c = keep.sigmoid() * c + write.sigmoid() * candidate.tanh()
-        features, state = (h := read.sigmoid() * c.tanh()), (h, c)
+        state = remembered(agent.lstm, features, state)
+        features = state[0]
     for_value = of(agent.value_trunk, obs) if getattr(agent, "value_trunk", None) else features
     return agent.logits(features).log_softmax(0), agent.v(for_value)[0], state
 
 
-def rollouts(plain, agent, args):
+def rollouts(plain, network, steps, lam, policy=torch.exp):
     """Each iteration's transitions and their advantages. V is centred, and its values with it."""
-    states = [None] * ENVS
-    for times in plain.iterations(args.num_steps * ENVS):
+    agent, states = plain.agent, [None] * ENVS
+    for times in plain.iterations(steps):
         data = []
         with torch.no_grad():
             for _ in range(times):
-                outputs = [actor_critic(agent, obs, state) for obs, state in zip(plain.obs, states, strict=True)]
-                for env, x in enumerate(row := plain.step([log_pi.exp() for log_pi, _, _ in outputs])):
+                outputs = [network(agent, obs, state) for obs, state in zip(plain.obs, states, strict=True)]
+                for env, x in enumerate(row := plain.step([policy(output) for output, _, _ in outputs])):
                     x.state, (_, x.value, after) = states[env], outputs[env]
-                    x.next_value, states[env] = actor_critic(agent, x.next_obs, after)[1], None if x.ended else after
+                    x.next_value, states[env] = network(agent, x.next_obs, after)[1], None if x.ended else after
                 data += row
-        advantages = plain.advantages(data, args.gae_lambda)
-        shift = advantages.mean() * args.center_values
+        advantages = plain.advantages(data, lam)
+        shift = advantages.mean() * plain.args.center_values
         agent.v.bias.data += shift
         for x, advantage in zip(data, advantages, strict=True):
             x.target, x.value = x.value + advantage, x.value + shift
         yield data, advantages
 
 
-def replayed(agent, data, sequences):
-    """Each transition of `sequences` [time, sequences] with log π and V now, from the states stored at their starts."""
+def replayed(agent, data, sequences, network=actor_critic):
+    """Each transition of `sequences` [time, sequences] with its outputs now, from the states stored at their starts."""
     for sequence in sequences.T.tolist():
         state = data[sequence[0]].state
         for k in sequence:
-            log_pi, value, state = actor_critic(agent, data[k].obs, state)
+            output, value, state = network(agent, data[k].obs, state)
             state = None if data[k].ended else state
-            yield k, data[k], log_pi, value
+            yield k, data[k], output, value
 
 
 def plain_a2c(plain, agent, args):
@@ -400,7 +419,7 @@ def plain_a2c(plain, agent, args):
         return row
 
     plain.step = step_with_scaled_rewards
-    for data, advantages in rollouts(plain, agent, args):
+    for data, advantages in rollouts(plain, actor_critic, args.num_steps * ENVS, args.gae_lambda):
         losses, gains = [], standardized(advantages) if args.norm_adv else advantages
         for k, x, log_pi, value in replayed(agent, data, torch.arange(len(data)).view(-1, ENVS)):
             entropy = -log_pi.exp() @ log_pi
@@ -409,7 +428,7 @@ def plain_a2c(plain, agent, args):
 
 
 def plain_ppo(plain, agent, args):
-    for data, advantages in rollouts(plain, agent, args):
+    for data, advantages in rollouts(plain, actor_critic, args.num_steps * ENVS, args.gae_lambda):
         for sequences in ppo.sequence_minibatches(len(data) // ENVS, ENVS, args):
             losses, drawn = [], advantages[sequences]
             for k, x, log_pi, value in replayed(agent, data, sequences):
@@ -439,3 +458,32 @@ def test_a2c(compare, given):
 )
 def test_ppo(compare, given):
     compare(ppo, plain_ppo, clip_coef=0.02, minibatch_size=12, **ACTOR_CRITIC | given)
+
+
+# ---------------------------------------------------------------- ARM with a memory
+
+
+def regret_and_value(agent, obs, state):
+    state = remembered(agent.lstm, of(agent.trunk, obs), state)
+    return agent.regret(state[0]), agent.v(state[0])[0], state
+
+
+def plain_recurrent_arm(plain, agent, args):
+    def policy(regret):
+        return (1 - args.exploration_floor) * matching(regret) + args.exploration_floor / ACTIONS
+
+    for data, advantages in rollouts(plain, regret_and_value, args.batch_size, args.td_lambda, policy):
+        gains = plain.gains(advantages)
+        for sequences in arm_recurrent.shuffled_sequences(len(data) // ENVS, ENVS, args):
+            losses = []
+            for k, x, regret, value in replayed(agent, data, sequences, regret_and_value):
+                change = regret - args.regret_total * x.mu
+                q_error = change[x.action] - x.mu @ change - gains[k]
+                losses.append(((value - x.target) ** 2 + q_error**2 + (x.mu @ change) ** 2) / 2)
+            plain.descend(losses)
+
+
+@pytest.mark.parametrize("given", [{"sequence_length": 3, "center_values": True}, {"sequence_length": 99}])
+def test_recurrent_arm(compare, given):
+    steady = {name: value for name, value in STEADY.items() if name != "update"}
+    compare(arm_recurrent, plain_recurrent_arm, **BATCHED | steady | given)
