@@ -189,8 +189,8 @@ class Agent(nn.Module):
     def __init__(self, shape: Shape, num_actions: int, args: Args) -> None:
         super().__init__()
         self.args, width = args, args.hidden_size
-        self.trunk: Any = hidden_layers(shape, args)[:1]  # the LSTM takes the dense layer's place
-        self.lstm = nn.LSTM(self.trunk[0].width, width)
+        layers: Any = hidden_layers(shape, args)
+        self.trunk, self.lstm = layers[:1], nn.LSTM(layers[0].width, width)  # the LSTM takes the dense layer's place
         self.v = initialized(nn.Linear(width, 1), gain=0)
         self.regret = initialized(nn.Linear(width, num_actions), gain=0)
         nn.init.constant_(self.regret.bias, args.regret_total / num_actions)
