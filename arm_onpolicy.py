@@ -53,11 +53,12 @@ PAPER = dict(num_envs=10, frame_size=84, crop=False, low_res=False, differences=
              normalize_rewards=False, learning_rate=1e-5, anneal_lr=False, batch_size=12_500, gradient_steps=3000,
              minibatch_size=32, update="paper", loss="huber", shared_trunk=False, exploration_floor=0.0, n_steps=5,
              tau=0.01, td_lambda=0.95, regret_total=4.0, center_values=False)
-FAST = PAPER | dict(num_envs=16, normalize=True, normalize_rewards=True, hidden_size=256, learning_rate=8e-4,
-                    anneal_lr=True, batch_size=2000, gradient_steps=160, minibatch_size=64, update="steady",
-                    loss="mse", shared_trunk=True, exploration_floor=0.015, regret_total=5.0)
+FAST = PAPER | dict(num_envs=16, normalize=True, normalize_rewards=True, hidden_size=256, learning_rate=5e-4,
+                    batch_size=2000, gradient_steps=160, minibatch_size=64, update="steady", loss="mse",
+                    shared_trunk=True, exploration_floor=0.015, regret_total=5.0)
 FAST_DOOM = FAST | dict(frame_size=22, first_stride=2, low_res=True)
-FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, differences=True)
+FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, differences=True, learning_rate=8e-4,
+                         anneal_lr=True)
 FAST_PONG = FAST_ATARI | dict(total_timesteps=400_000, crop=True, differences=False, normalize=False, standardize=True)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, normalize=True, hidden_size=64)
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
@@ -75,8 +76,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "atari": FAST_ATARI | dict(total_timesteps=400_000),
         **dict.fromkeys(["Pong", "PongOccluded"], FAST_PONG),
         "PongSingleFrame": FAST_ATARI | dict(total_timesteps=400_000, crop=True),
-        # A curriculum's hardest level comes last, when an annealed step size would be spent.
-        "minecraft": FAST_DOOM | dict(total_timesteps=312_500, learning_rate=5e-4, anneal_lr=False),
+        "minecraft": FAST_DOOM | dict(total_timesteps=312_500),
         "vector": FAST | VECTOR | dict(differences=True, center_values=True, shared_trunk=False),
     },
 }

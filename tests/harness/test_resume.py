@@ -103,7 +103,7 @@ def test_a_script_s_own_optimizer_is_saved_annealed_and_restored():
             run.end_iteration(arm_onpolicy.steady_fit(agent, optimizer, arm_onpolicy.collect(agent, run), run))
         return optimizer
 
-    start(**tiny_settings(arm_onpolicy, total_timesteps=256))
+    start(**tiny_settings(arm_onpolicy, total_timesteps=256, anneal_lr=True))
     optimizer = start(resume="run")
     assert [group["lr"] for group in optimizer.param_groups] == [0.1, 0.05]
     assert optimizer.state_dict()["state"][0]["step"] == 8

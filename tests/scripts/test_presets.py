@@ -127,15 +127,9 @@ def test_the_fast_preset_has_one_set_of_values_for_a_family(script, family):
 def test_arm_has_one_recipe_for_all_tasks():
     inputs = {"frame_size", "crop", "low_res", "differences", "normalize", "standardize"}
     networks = {"network", "first_stride", "hidden_size", "shared_trunk", "center_values"}
-    tables = dict(arm_onpolicy.PRESETS["fast"])
-    first, curriculum = tables.pop("doom"), tables.pop("minecraft")
-    differing = {name for table in tables.values() for name in table if table[name] != first[name]}
-    assert differing == inputs | networks | {"total_timesteps"}
-    assert {name for name in first if curriculum[name] != first[name]} == {
-        "total_timesteps",
-        "learning_rate",
-        "anneal_lr",
-    }
+    first, *others = arm_onpolicy.PRESETS["fast"].values()
+    differing = {name for table in others for name, value in table.items() if value != first[name]}
+    assert differing == inputs | networks | {"total_timesteps", "learning_rate", "anneal_lr"}
 
 
 @pytest.mark.parametrize(
