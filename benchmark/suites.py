@@ -26,17 +26,15 @@ RECURRENT = "a2c --recurrent --exp-name=a2c_lstm"
 CORRIDORS = "Corridor+", "Corridor+Occluded"
 # The paper's text does not name its seven games. These are the seven of Mnih et al. (2013).
 ATARI_GAMES = "BeamRider", "Breakout", "Enduro", "Pong", "Qbert", "Seaquest", "SpaceInvaders"
-MINIGRID = "minigrid:MiniGrid-DoorKey-5x5-v0", "minigrid:MiniGrid-Unlock-v0"
-POPGYM = "popgym:popgym-PositionOnlyCartPoleEasy-v0", "popgym:popgym-NoisyPositionOnlyCartPoleEasy-v0"
-PPO_LSTM = "ppo --recurrent --exp-name=ppo_lstm"
-PONG_LSTM = f"{PPO_LSTM} --learning-rate=6e-4 --num-steps=128 --gae-lambda=0.8 --ent-coef=0.03"  # its search's winner
-VECTOR_LSTM = (  # the inputs, network and fit of arm_recurrent
-    f"{PPO_LSTM} --feedback --sequence-length=64 --minibatch-size=256 --update-epochs=8 --learning-rate=5e-3"
-    " --gae-lambda=0.8"
+NOISY_CARTPOLE = "popgym:popgym-NoisyPositionOnlyCartPoleEasy-v0"
+PPO_LSTM = (  # the inputs, network and fit of arm_recurrent
+    "ppo --recurrent --exp-name=ppo_lstm --feedback --sequence-length=64 --minibatch-size=256 --update-epochs=8"
+    " --learning-rate=5e-3 --gae-lambda=0.8"
 )
-WITH_MEMORY = "arm_recurrent", VECTOR_LSTM
-MEMORY_TASKS = "TMaze", "popgym:popgym-RepeatPreviousEasy-v0", "popgym:popgym-NoisyPositionOnlyCartPoleEasy-v0"
-RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "BlockworldCurriculum", *PONGS, "Breakout", "Seaquest", "SpaceInvaders"
+WITH_MEMORY = "arm_recurrent", PPO_LSTM
+MEMORY_TASKS = "TMaze", "popgym:popgym-RepeatPreviousEasy-v0", NOISY_CARTPOLE
+RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "Pong", "PongOccluded", "Qbert", "Breakout", "BlockworldCurriculum"
+UNTUNED_GAMES = "Seaquest", "SpaceInvaders"
 RIVALS = "arm_onpolicy", "ddqn_dueling", "ppo"
 FIRST_HALF = "--stop-at=60000"  # of the fast preset on Corridor+, by when most is learnt
 WITHOUT = {
@@ -65,29 +63,14 @@ SUITES = {
     "pong": [Grid(MAIN, PONGS)],
     "lstm": [Grid(("a2c", RECURRENT), ("MyWayHome",))],
     "atari": [Grid(VALUE_BASED, ATARI_GAMES)],
-    "own": [
-        Grid(("arm_onpolicy", "ppo", PPO_LSTM), MINIGRID, preset="fast"),
-        Grid(("arm_onpolicy --frame-history=4", "ppo --frame-history=4", PPO_LSTM), POPGYM, preset="fast"),
-    ],
-    "vector": [
-        Grid((*ALL_FEEDFORWARD, "ddqn_fitted", "ppo"), ("CartPole-v1", "Acrobot-v1"), (1, 2), "fast"),
-        Grid((*ALL_FEEDFORWARD, "ddqn_fitted", "ppo"), ("Taxi-v4",), preset="fast"),
-        Grid(RIVALS, ("AliasedCorridor",), preset="fast"),
-    ],
+    "aliased": [Grid(RIVALS, ("AliasedCorridor",), preset="fast")],
     "memory": [
         Grid(WITH_MEMORY, MEMORY_TASKS, preset="fast"),
         Grid(WITH_MEMORY, ("TMaze",), preset="fast", varied=('env-kwargs={"length": 30}',)),
     ],
-    "recipe": [
-        Grid(("arm_onpolicy", "ppo", "arm_offpolicy", "ddqn_dueling"), RECIPE_TASKS, preset="fast"),
-        Grid(RIVALS, ("BeamRider", "Enduro", "Qbert"), preset="fast"),
-        Grid(("trpo", PPO_LSTM, "ddqn_fitted", "a2c", RECURRENT), ("Corridor+Occluded",), preset="fast"),
-        Grid(("trpo", PONG_LSTM), ("PongOccluded",), preset="fast"),
-        Grid(("trpo", PPO_LSTM), ("BlockworldCurriculum",), preset="fast"),
-        Grid(("arm_onpolicy",), ("BlockworldCurriculumSlow",), preset="fast"),
-    ],
+    "recipe": [Grid(RIVALS, RECIPE_TASKS, (1, 2, 3, 4, 5), "fast"), Grid(RIVALS[:1], UNTUNED_GAMES, preset="fast")],
     "ablation": [
         Grid(ablated("center_values"), ("Corridor+Occluded",), preset="fast", flags=(FIRST_HALF,)),
-        Grid(ablated("shared_trunk"), POPGYM[1:], preset="fast", flags=("--frame-history=4", "--stop-at=100000")),
+        Grid(ablated("shared_trunk"), (NOISY_CARTPOLE,), preset="fast", flags=("--frame-history=4", "--stop-at=100000")),
     ],
 }

@@ -36,7 +36,7 @@ def test_every_command_of_a_suite_is_valid_and_a_task_s_budgets_are_equal(suite)
     for job in jobs:
         args = settings_of(job)
         budgets.add((args.env_id, args.preset, args.total_timesteps))
-        assert suite in ("own", "vector", "memory", "recipe", "ablation") or args.preset == "paper"
+        assert suite in ("aliased", "memory", "recipe", "ablation") or args.preset == "paper"
     assert len(budgets) == len({budget[:2] for budget in budgets}) > 0
     steps = {(task, preset): count for task, preset, count in budgets}
     for (task, preset), count in steps.items():  # or the report could not tell what occlusion costs
@@ -77,7 +77,7 @@ def test_a_part_of_a_suite_with_a_script_of_one_s_own():
         suite="corridor", scripts=("trpo.py", "mine"), env_ids=("corridor+occluded",), seeds=(7,), preset="paper"
     )
     assert [job.run_dir.name for job in jobs] == [f"Corridor+Occluded__{name}__paper__7" for name in ("trpo", "mine")]
-    assert len(planned(suite="vector")) == 7 * (2 * 2 + 3) + 3 * 3
+    assert len(planned(suite="recipe")) == 3 * 7 * 5 + 2 * 3
 
 
 def test_a_dry_run_lists_commands_and_writes_nothing(capsys):
