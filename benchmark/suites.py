@@ -26,17 +26,20 @@ RECURRENT = "a2c --recurrent --exp-name=a2c_lstm"
 CORRIDORS = "Corridor+", "Corridor+Occluded"
 # The paper's text does not name its seven games. These are the seven of Mnih et al. (2013).
 ATARI_GAMES = "BeamRider", "Breakout", "Enduro", "Pong", "Qbert", "Seaquest", "SpaceInvaders"
-NOISY_CARTPOLE = "popgym:popgym-NoisyPositionOnlyCartPoleEasy-v0"
+POPGYM = "popgym:popgym-{}Easy-v0".format
+NOISY_CARTPOLE = POPGYM("NoisyPositionOnlyCartPole")
+TUNED_POPGYM = NOISY_CARTPOLE, POPGYM("RepeatPrevious")
+UNTUNED_POPGYM = POPGYM("RepeatFirst"), POPGYM("CountRecall"), POPGYM("MultiarmedBandit")
 PPO_LSTM = (  # the inputs, network and fit of arm_recurrent
     "ppo --recurrent --exp-name=ppo_lstm --feedback --sequence-length=64 --minibatch-size=256 --update-epochs=8"
     " --learning-rate=5e-3 --gae-lambda=0.8"
 )
 WITH_MEMORY = "arm_recurrent", PPO_LSTM
-MEMORY_TASKS = "TMaze", "popgym:popgym-RepeatPreviousEasy-v0", NOISY_CARTPOLE
 RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "Pong", "PongOccluded", "Qbert", "Breakout", "BlockworldCurriculum"
 UNTUNED_GAMES = "Seaquest", "SpaceInvaders"
 RIVALS = "arm_onpolicy", "ddqn_dueling", "ppo"
 FIRST_HALF = "--stop-at=60000"  # of the fast preset on Corridor+, by when most is learnt
+HISTORY = "--frame-history=4"
 WITHOUT = {
     "steady_update": "--update=paper",
     "exploration_floor": "--exploration-floor=0",
@@ -65,12 +68,13 @@ SUITES = {
     "atari": [Grid(VALUE_BASED, ATARI_GAMES)],
     "aliased": [Grid(RIVALS, ("AliasedCorridor",), preset="fast")],
     "memory": [
-        Grid(WITH_MEMORY, MEMORY_TASKS, preset="fast"),
+        Grid(WITH_MEMORY, ("TMaze",), preset="fast"),
         Grid(WITH_MEMORY, ("TMaze",), preset="fast", varied=('env-kwargs={"length": 30}',)),
+        Grid(WITH_MEMORY, TUNED_POPGYM + UNTUNED_POPGYM, preset="fast", flags=("--total-timesteps=400000",)),
     ],
     "recipe": [Grid(RIVALS, RECIPE_TASKS, (1, 2, 3, 4, 5), "fast"), Grid(RIVALS[:1], UNTUNED_GAMES, preset="fast")],
     "ablation": [
         Grid(ablated("center_values"), ("Corridor+Occluded",), preset="fast", flags=(FIRST_HALF,)),
-        Grid(ablated("shared_trunk"), (NOISY_CARTPOLE,), preset="fast", flags=("--frame-history=4", "--stop-at=100000")),
+        Grid(ablated("shared_trunk"), (NOISY_CARTPOLE,), preset="fast", flags=("--stop-at=100000", HISTORY)),
     ],
 }
