@@ -55,7 +55,7 @@ PAPER = dict(num_envs=10, frame_size=84, crop=False, low_res=False, differences=
              tau=0.01, td_lambda=0.95, regret_total=4.0, center_values=False)
 FAST = PAPER | dict(num_envs=16, normalize=True, normalize_rewards=True, hidden_size=256, learning_rate=5e-4,
                     batch_size=2000, gradient_steps=160, minibatch_size=64, update="steady", loss="mse",
-                    shared_trunk=True, exploration_floor=0.015, regret_total=5.0)
+                    shared_trunk=True, exploration_floor=0.005, regret_total=5.0)
 FAST_DOOM = FAST | dict(frame_size=22, first_stride=2, low_res=True)
 FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, differences=True, learning_rate=8e-4,
                          anneal_lr=True)
