@@ -72,7 +72,10 @@ SUITES = {
         Grid(WITH_MEMORY, ("TMaze",), preset="fast", varied=('env-kwargs={"length": 30}',)),
         Grid(WITH_MEMORY, TUNED_POPGYM + UNTUNED_POPGYM, preset="fast", flags=("--total-timesteps=400000",)),
     ],
-    "recipe": [Grid(RIVALS, RECIPE_TASKS, (1, 2, 3, 4, 5), "fast"), Grid(RIVALS[:1], UNTUNED_GAMES, preset="fast")],
+    "recipe": [
+        Grid(RIVALS, RECIPE_TASKS, seeds=(1, 2, 3, 4, 5), preset="fast"),
+        Grid(("arm_onpolicy",), UNTUNED_GAMES, preset="fast"),
+    ],
     "ablation": [
         Grid(ablated("center_values"), ("Corridor+Occluded",), preset="fast", flags=(FIRST_HALF,)),
         Grid(ablated("shared_trunk"), (NOISY_CARTPOLE,), preset="fast", flags=("--stop-at=100000", HISTORY)),

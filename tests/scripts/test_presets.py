@@ -130,6 +130,9 @@ def test_arm_has_one_recipe_for_all_tasks():
     first, *others = arm_onpolicy.PRESETS["fast"].values()
     differing = {name for table in others for name, value in table.items() if value != first[name]}
     assert differing == inputs | networks | {"total_timesteps", "learning_rate", "anneal_lr"}
+    for table in first, *others:
+        step_size = (8e-4, True) if table["network"] == "atari" else (5e-4, False)
+        assert (table["learning_rate"], table["anneal_lr"]) == step_size
 
 
 @pytest.mark.parametrize(

@@ -166,5 +166,4 @@ def test_the_manual_s_change_of_an_equation_applies_to_a_copy_and_changes_its_po
     plain, squared = (load("run").agent for load in (arm_onpolicy.load, runpy.run_path("arm_squared.py")["load"]))
     obs = torch.randn(5, 4)
     squares = plain.policy(obs)[1].clamp(min=0) ** 2
-    floor = plain.args.exploration_floor
-    assert_close(squared.policy(obs)[0], (1 - floor) * squares / squares.sum(1, keepdim=True) + floor / 2)
+    assert_close(squared.policy(obs)[0], 0.995 * squares / squares.sum(1, keepdim=True) + 0.0025)
