@@ -45,15 +45,16 @@ class Args(harness.CommonArgs):
 # fmt: off
 PAPER = dict(num_envs=16, frame_size=84, crop=False, low_res=False, differences=False, normalize=False,
              standardize=False, network="doom", first_stride=4, pad=True, hidden_size=1024, gamma=0.99,
-             normalize_rewards=False, learning_rate=1e-4, anneal_lr=False, batch_size=2000, gradient_steps=80,
-             minibatch_size=64, sequence_length=16, exploration_floor=0.015, td_lambda=0.95, regret_total=4.0,
+             normalize_rewards=False, learning_rate=1e-4, anneal_lr=False, batch_size=2000, gradient_steps=90,
+             minibatch_size=64, sequence_length=16, exploration_floor=0.005, td_lambda=0.95, regret_total=5.0,
              center_values=False)
 FAST = PAPER | dict(normalize=True, normalize_rewards=True, hidden_size=256, learning_rate=5e-4)
 FAST_DOOM = FAST | dict(frame_size=22, first_stride=2, low_res=True)
-FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, differences=True)
+FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, differences=True, learning_rate=8e-4,
+                         anneal_lr=True)
 FAST_PONG = FAST_ATARI | dict(total_timesteps=400_000, crop=True, differences=False, normalize=False, standardize=True)
 VECTOR = dict(total_timesteps=200_000, normalize=True, hidden_size=64, learning_rate=5e-3, anneal_lr=True,
-              gradient_steps=64, minibatch_size=256, sequence_length=64, td_lambda=0.8, exploration_floor=0.01)
+              gradient_steps=64, minibatch_size=256, sequence_length=64, td_lambda=0.8)
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "paper": {
         "doom": PAPER | dict(total_timesteps=2_000_000),

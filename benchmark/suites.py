@@ -32,7 +32,7 @@ TUNED_POPGYM = NOISY_CARTPOLE, POPGYM("RepeatPrevious")
 UNTUNED_POPGYM = POPGYM("RepeatFirst"), POPGYM("CountRecall"), POPGYM("MultiarmedBandit")
 PPO_LSTM = (  # the inputs, network and fit of arm_recurrent
     "ppo --recurrent --exp-name=ppo_lstm --feedback --sequence-length=64 --minibatch-size=256 --update-epochs=8"
-    " --learning-rate=5e-3 --gae-lambda=0.8"
+    " --learning-rate=2.5e-3 --gae-lambda=0.8"
 )
 WITH_MEMORY = "arm_recurrent", PPO_LSTM
 RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "Pong", "PongOccluded", "Qbert", "Breakout", "BlockworldCurriculum"
