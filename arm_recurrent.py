@@ -200,15 +200,22 @@ class Agent(nn.Module):
     def initial_state(self, num_envs: int) -> Tensor:
         return torch.zeros(2, num_envs, self.args.hidden_size, device=self.args.device)
 
+    def features(self, obs: Obs) -> Tensor:
+        """The LSTM's input. A frame's many features are shrunk, or they saturate its gates and drown its state."""
+        features = self.trunk(obs)
+        if harness.main_part(obs).ndim == 2:
+            return features
+        return F.layer_norm(features, features.shape[1:]) * (self.lstm.hidden_size / self.lstm.input_size)
+
     def forward(self, obs: Obs, state: Tensor, ended: Tensor) -> tuple[Tensor, Tensor]:
         """V [batch] and A⁺ [batch, actions] of flat `obs`, from `state` on. `ended` is [time, sequences]."""
-        h = harness.unroll(self.lstm, self.trunk(obs), state, ended)
+        h = harness.unroll(self.lstm, self.features(obs), state, ended)
         return self.v(h).squeeze(1), self.regret(h)
 
     @torch.no_grad()
     def policy(self, obs: Obs, state: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """π [envs, actions], A⁺ [envs, actions], V [envs] and the next state, for one step of each environment."""
-        features = self.trunk(obs)
+        features = self.features(obs)
         with harness.without_onednn():
             state = torch.cat(self.lstm(features[None], state.split(1))[1])
         advantages = harness.masked(self.regret(state[0]), obs)

@@ -1,8 +1,9 @@
 import numpy as np
 import torch
-from helpers import scores_of, train
+from helpers import resolved, scores_of, train
 from hypothesis import given
 from hypothesis import strategies as st
+from pytest import approx
 
 import arm_recurrent as arm
 
@@ -20,6 +21,17 @@ def test_minibatches_are_runs_of_one_environment_s_steps_and_cover_the_batch(tim
 def test_a_short_batch_gets_fewer_steps():
     args = arm.Args(device="cpu", batch_size=40, gradient_steps=8, minibatch_size=4, sequence_length=4)
     assert [len(arm.shuffled_sequences(times, 2, args)) for times in (21, 10, 1)] == [8, 4, 1]
+
+
+def test_the_lstm_gets_a_frame_s_features_centred_and_shrunk_however_large_they_grow():
+    agent = arm.Agent((42, 42, 1), 6, resolved(arm, env_id="PongSingleFrame", preset="fast", hidden_size=49))
+    agent.trunk[0].layers[0].weight.data *= 100
+    inputs, frames = [], torch.randint(256, (3, 42, 42, 1), dtype=torch.uint8)
+    agent.lstm.register_forward_pre_hook(lambda _, given: inputs.append(given[0].data.flatten(0, -2)))
+    agent.policy(frames, agent.initial_state(3))
+    agent(frames, agent.initial_state(3), torch.zeros(1, 3, dtype=torch.bool))
+    assert torch.cat(inputs).mean(1).tolist() == approx([0] * 6, abs=1e-6)
+    assert torch.cat(inputs).std(1, correction=0).tolist() == approx([49 / (32 * 6 * 6)] * 6, rel=1e-3)
 
 
 def test_it_remembers_a_cue_and_so_does_the_loaded_policy():
