@@ -30,11 +30,10 @@ POPGYM = "popgym:popgym-{}Easy-v0".format
 NOISY_CARTPOLE = POPGYM("NoisyPositionOnlyCartPole")
 TUNED_POPGYM = NOISY_CARTPOLE, POPGYM("RepeatPrevious")
 UNTUNED_POPGYM = POPGYM("RepeatFirst"), POPGYM("CountRecall"), POPGYM("MultiarmedBandit")
-PPO_LSTM = (  # the inputs, network and fit of arm_recurrent
-    "ppo --recurrent --exp-name=ppo_lstm --feedback --sequence-length=64 --minibatch-size=256 --update-epochs=8"
-    " --learning-rate=2.5e-3 --gae-lambda=0.8"
-)
-WITH_MEMORY = "arm_recurrent", PPO_LSTM
+PPO_LSTM = "ppo --recurrent --feedback --exp-name=ppo_lstm"  # the inputs and the network of arm_recurrent
+VECTOR_FIT = "--sequence-length=64 --minibatch-size=256 --update-epochs=8 --learning-rate=2.5e-3 --gae-lambda=0.8"
+ON_VECTORS = "arm_recurrent", f"{PPO_LSTM} {VECTOR_FIT}"
+ON_PIXELS = "arm_recurrent", f"{PPO_LSTM} --num-steps=128 --ent-coef=0.01"
 RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "Pong", "PongOccluded", "Qbert", "Breakout", "BlockworldCurriculum"
 UNTUNED_GAMES = "Seaquest", "SpaceInvaders"
 RIVALS = "arm_onpolicy", "ddqn_dueling", "ppo"
@@ -68,9 +67,11 @@ SUITES = {
     "atari": [Grid(VALUE_BASED, ATARI_GAMES)],
     "aliased": [Grid(RIVALS, ("AliasedCorridor",), preset="fast")],
     "memory": [
-        Grid(WITH_MEMORY, ("TMaze",), preset="fast"),
-        Grid(WITH_MEMORY, ("TMaze",), preset="fast", varied=('env-kwargs={"length": 30}',)),
-        Grid(WITH_MEMORY, TUNED_POPGYM + UNTUNED_POPGYM, preset="fast", flags=("--total-timesteps=400000",)),
+        Grid(ON_VECTORS, ("TMaze",), preset="fast"),
+        Grid(ON_VECTORS, ("TMaze",), preset="fast", varied=('env-kwargs={"length": 30}',)),
+        Grid(ON_VECTORS, TUNED_POPGYM + UNTUNED_POPGYM, preset="fast", flags=("--total-timesteps=400000",)),
+        Grid(ON_PIXELS, ("PongSingleFrame",), preset="fast"),
+        Grid(ON_PIXELS, ("PongSingleFrame",), preset="fast", flags=("--flicker=0.5", "--total-timesteps=1000000")),
     ],
     "recipe": [
         Grid(RIVALS, RECIPE_TASKS, seeds=(1, 2, 3, 4, 5), preset="fast"),
