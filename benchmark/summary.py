@@ -14,6 +14,7 @@ YARDSTICKS = {
     "Corridor+": (-42, 699),
     "Corridor+Occluded": (-42, 699),
     "MyWayHome": (-0.09, 1),
+    **dict.fromkeys(["BlockworldCurriculum", "BlockworldCurriculumSlow"], (-663, 1000)),  # on L5, where they end
     # The uniform policy and the human tester of Wang et al. (2016).
     "BeamRider": (364, 16_927),
     "Breakout": (1.7, 30.5),

@@ -20,7 +20,7 @@ from pytest import approx
 import a2c
 import ddqn_dueling
 import envs
-from benchmark import plots, report, summary, tables, wandb_report
+from benchmark import plots, report, suites, summary, tables, wandb_report
 from benchmark.suites import WITHOUT
 from benchmark.variants import find_variants, interval, occlusion_pairs, resampled_means
 
@@ -142,6 +142,10 @@ def test_the_summary_across_tasks_by_hand():
     assert found.own_mean == approx([0.75, 0.25, 5]) and found.rival_mean == approx([0.625, 0.5, 1.125])
     assert found.chance[0] == (2.5 / 4 + 2 / 4) / 2
     assert "| 0.75 [0.25, 5.00] |" in report.page(variants_of(*runs), [])
+
+
+def test_every_task_on_which_the_rivals_meet_counts_across_tasks():
+    assert set(suites.RECIPE_TASKS) <= set(summary.YARDSTICKS)
 
 
 def test_scores_are_drawn_against_how_much_is_hidden():
