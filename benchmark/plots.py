@@ -15,17 +15,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 import envs
-from benchmark.suites import ATARI_GAMES, CORRIDORS, PONGS
+from benchmark.suites import CORRIDORS, PONGS
 from benchmark.variants import HIDING, Variant, hiding_series, interval, resampled_means
 
-FIGURES = {
-    "mywayhome": ("MyWayHome",),
-    "malmo": ("MalmoCurriculum", "MalmoCurriculumSlow"),
-    "blockworld": ("BlockworldCurriculum", "BlockworldCurriculumSlow"),
-    "corridor": CORRIDORS,
-    "pong": PONGS,
-    "atari": ATARI_GAMES,
-}
+VIEWS = {task: (views[0], place) for views in (CORRIDORS, PONGS) for place, task in enumerate(views)}
+"""The views of one game stand in the paper's order and share a scale, so that the loss to occlusion shows."""
 X_AXES = {"step": "steps", "seconds": "seconds of training"}
 USUAL_ORDER = [
     "arm_onpolicy",
@@ -40,17 +34,6 @@ USUAL_ORDER = [
     "arm_recurrent",
 ]
 MORE_COLORS = "black", "gold", "magenta", "lime", "maroon", "teal", "salmon", "indigo", "tan", "olivedrab"
-
-
-def layout(tasks: set[str]) -> dict[str, list[str]]:
-    """The tasks of each figure. Pong is in two of the paper's, but does not make one of them by itself."""
-    figures = {name: [task for task in panels if task in tasks] for name, panels in FIGURES.items()}
-    if figures["atari"] == ["Pong"]:
-        figures["atari"] = []
-    elif figures["pong"] == ["Pong"]:
-        figures["pong"] = []
-    figures["other"] = sorted(tasks.difference(*FIGURES.values()))
-    return {name: panels for name, panels in figures.items() if panels}
 
 
 def draw_variant(axes: Axes, variant: Variant, x: str, color: str) -> None:
@@ -114,17 +97,21 @@ def draw_hiding(variants: Sequence[Variant]) -> Figure | None:
     return figure
 
 
-def draw_figure(tasks: Sequence[str], variants: Sequence[Variant], x: str) -> Figure:
+def draw_figure(variants: Sequence[Variant], x: str) -> Figure:
+    """A panel for each task."""
     colors = colors_of(variants)
+    places = {variant.task: VIEWS.get(variant.task, (variant.task, 0)) for variant in variants}
+    tasks = sorted(places, key=lambda task: places[task])
     panels = {task: [variant for variant in variants if variant.task == task] for task in tasks}
     columns, rows = min(4, len(tasks)), math.ceil(len(tasks) / 4)
     size = 4.6 * columns, (3.5 + 0.2 * max(map(len, panels.values()))) * rows
     figure = Figure(figsize=size, layout="constrained")
     figure.suptitle(f"--preset {variants[0].preset}; 95% bootstrap intervals over seeds", fontsize="small")
-    one_game = any(set(tasks) <= set(views) for views in (CORRIDORS, PONGS))  # whose loss to occlusion should show
+    by_game: dict[str, Axes] = {}
     for number, (task, drawn) in enumerate(panels.items(), 1):
-        axes = figure.add_subplot(rows, columns, number, sharey=figure.axes[0] if one_game and figure.axes else None)
-        draw_panel(axes, task, drawn, x, colors)
+        game, _ = places[task]
+        by_game[game] = figure.add_subplot(rows, columns, number, sharey=by_game.get(game))
+        draw_panel(by_game[game], task, drawn, x, colors)
     return figure
 
 
@@ -133,9 +120,8 @@ def figures(variants: Sequence[Variant]) -> Iterator[tuple[str, Figure]]:
         chosen = [variant for variant in variants if variant.preset == preset]
         if hiding := draw_hiding(chosen):
             yield f"hiding-{preset}", hiding
-        for name, tasks in layout({variant.task for variant in chosen}).items():
-            for x in X_AXES:
-                yield f"{name}-{preset}-by-{x}", draw_figure(tasks, chosen, x)
+        for x in X_AXES:
+            yield f"{preset}-by-{x}", draw_figure(chosen, x)
 
 
 def metric_figures(variants: Sequence[Variant], tag: str) -> Iterator[tuple[str, Figure]]:

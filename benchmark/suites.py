@@ -35,7 +35,6 @@ VECTOR_FIT = "--sequence-length=64 --minibatch-size=256 --update-epochs=8 --lear
 ON_VECTORS = "arm_recurrent", f"{PPO_LSTM} {VECTOR_FIT}"
 ON_PIXELS = "arm_recurrent", f"{PPO_LSTM} --num-steps=128 --ent-coef=0.01"
 RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "Pong", "PongOccluded", "Qbert", "Breakout", "BlockworldCurriculum"
-UNTUNED_GAMES = "Seaquest", "SpaceInvaders"
 RIVALS = "arm_onpolicy", "ddqn_dueling", "ppo"
 FIRST_HALF = "--stop-at=60000"  # of the fast preset on Corridor+, by when most is learnt
 HISTORY = "--frame-history=4"
@@ -73,10 +72,7 @@ SUITES = {
         Grid(ON_PIXELS, ("PongSingleFrame",), preset="fast"),
         Grid(ON_PIXELS, ("PongSingleFrame",), preset="fast", flags=("--flicker=0.5", "--total-timesteps=1000000")),
     ],
-    "recipe": [
-        Grid(RIVALS, RECIPE_TASKS, seeds=(1, 2, 3, 4, 5), preset="fast"),
-        Grid(("arm_onpolicy",), UNTUNED_GAMES, preset="fast"),
-    ],
+    "recipe": [Grid(RIVALS, RECIPE_TASKS, seeds=(1, 2, 3, 4, 5), preset="fast")],
     "ablation": [
         Grid(ablated("center_values"), ("Corridor+Occluded",), preset="fast", flags=(FIRST_HALF,)),
         Grid(ablated("shared_trunk"), (NOISY_CARTPOLE,), preset="fast", flags=("--stop-at=100000", HISTORY)),

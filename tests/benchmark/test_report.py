@@ -101,7 +101,7 @@ def test_unfinished_runs_and_repeated_seeds_are_marked_and_left_out():
     runs = made_up(1, 1), made_up(1, 1, track=True), made_up(2, 99, reached=200), made_up(3, 99, reached=0)
     (variant,) = variants_of(*runs)
     assert report.score_row(variant)[3:5] == ["1, **2 unfinished**, **1 repeated**", "1.00"]
-    (axes,) = plots.draw_figure(["Corridor+"], [variant], "step").axes
+    (axes,) = plots.draw_figure([variant], "step").axes
     assert {line.get_label(): max(line.get_ydata()) for line in axes.lines} == {"arm, unfinished": 99, "arm, 1 seed": 1}
 
 
@@ -122,7 +122,7 @@ def test_an_occluded_variant_has_one_partner_with_its_own_threads_if_there_is_on
 @pytest.mark.parametrize(("other", "shared"), [("PongOccluded", True), ("Breakout", False)])
 def test_views_of_one_game_share_their_scale(other, shared):
     variants = variants_of(made_up(1, 0, "Pong"), made_up(2, 500, other))
-    left, right = plots.draw_figure(["Pong", other], variants, "step").axes
+    left, right = plots.draw_figure(variants, "step").axes
     assert (left.get_ylim() == right.get_ylim()) == shared
 
 
@@ -172,11 +172,18 @@ def test_a_run_that_stopped_early_is_judged_where_it_stopped():
     assert variant.runs.commit.tolist() == ["abc1234"] and "commit" not in variant.settings
 
 
-def test_the_paper_s_layout_and_level_marks():
-    assert plots.layout({"PongOccluded", "Pong", "X"}) == {"pong": ["Pong", "PongOccluded"], "other": ["X"]}
-    assert plots.layout({"Qbert", "Pong"}) == {"atari": ["Pong", "Qbert"]}
-    assert plots.layout({"Pong"}) == {"pong": ["Pong"]}
-    (axes,) = plots.draw_figure(["MalmoCurriculum"], variants_of(made_up(1, 0, "MalmoCurriculum")), "step").axes
+def test_one_picture_has_every_task_and_the_views_of_a_game_in_the_paper_s_order_on_one_scale():
+    tasks = ["Corridor+", "Corridor+Occluded", "Pong", "PongSingleFrame", "PongOccluded", "Qbert"]
+    pictures = dict(plots.figures(variants_of(*(made_up(1, 10**k, task) for k, task in enumerate(tasks)))))
+    assert list(pictures) == ["fast-by-step", "fast-by-seconds"]
+    panels = pictures["fast-by-step"].axes
+    assert [axes.get_title() for axes in panels] == tasks
+    scales = [axes.get_ylim() for axes in panels]
+    assert [scales.index(scale) for scale in scales] == [0, 0, 2, 2, 2, 5]
+
+
+def test_a_curriculum_s_levels_are_marked():
+    (axes,) = plots.draw_figure(variants_of(made_up(1, 0, "MalmoCurriculum")), "step").axes
     axes.set_xlim(0, 130_000)
     plots.mark_levels(axes, 62_500)
     assert {text.get_text(): text.get_position()[0] for text in axes.texts} == {" L1": 0, " L2": 62_500, " L3": 125_000}
@@ -188,7 +195,7 @@ def test_real_runs_become_a_page_that_its_tables_regenerate_and_that_holds_only_
     page = report.report(report.Args((Path("runs"),), Path("first"))).read_text("utf-8")
     evaluation = np.mean([result["eval_returns"] for result in results])
     assert r"| \<b\>\$x^\$\|\_NA | 2 |" in page and f"| {evaluation:.1f} [" in page
-    assert imageio.imread("first/other-fast-by-seconds.png").std() > 10
+    assert imageio.imread("first/fast-by-seconds.png").std() > 10
     assert tables.from_saved(Path("first")).curves.games.sum() == sum(
         len(scalars(f"runs/deep/{seed}")["charts/episodic_return"]) for seed in (1, 2)
     )
@@ -199,16 +206,13 @@ def test_real_runs_become_a_page_that_its_tables_regenerate_and_that_holds_only_
     assert not Path("second/earlier").exists()
     train(a2c, env_id="Pong", run_dir="other", eval_episodes=0)
     assert "NA" not in report.report(report.Args((Path("other"),), Path("first"))).read_text("utf-8")
-    assert {path.name for path in Path("first").glob("*-step.*")} == {
-        "pong-paper-by-step.png",
-        "pong-paper-by-step.pdf",
-    }
+    assert {path.name for path in Path("first").glob("*-step.*")} == {"paper-by-step.png", "paper-by-step.pdf"}
     assert [path.read_text("utf-8") for path in Path("first/earlier").glob("*/report.md")] == [page]
 
 
 def test_every_curve_of_the_ablation_has_a_color_of_its_own():
     variants = variants_of(*(made_up(1, 0, name=name) for name in ("arm_onpolicy", *WITHOUT)))
-    (axes,) = plots.draw_figure(["Corridor+"], variants, "step").axes
+    (axes,) = plots.draw_figure(variants, "step").axes
     assert len({to_hex(line.get_color()) for line in axes.lines}) == 1 + len(WITHOUT)
 
 

@@ -77,7 +77,7 @@ def test_a_part_of_a_suite_with_a_script_of_one_s_own():
         suite="corridor", scripts=("trpo.py", "mine"), env_ids=("corridor+occluded",), seeds=(7,), preset="paper"
     )
     assert [job.run_dir.name for job in jobs] == [f"Corridor+Occluded__{name}__paper__7" for name in ("trpo", "mine")]
-    assert len(planned(suite="recipe")) == 3 * 7 * 5 + 2 * 3
+    assert len(planned(suite="recipe")) == 3 * 7 * 5
 
 
 def test_a_dry_run_lists_commands_and_writes_nothing(capsys):
