@@ -105,5 +105,5 @@ def compare(task: str, contenders: dict[str, Contender], rounds: int, out: Path)
     speeds = np.array([[result.steps_per_second for result in own] for own in results.values()])
     for (name, own), speed, ratios in zip(results.items(), speeds, speeds / speeds[0], strict=True):
         row = {"task": task, "contender": name, "steps/s": f"{np.median(speed):.0f}"}
-        row |= {"ratio": f"{np.median(ratios):.2f}×", "by round": ", ".join(f"{ratio:.2f}" for ratio in ratios)}
+        row |= {"by round": ", ".join(f"{each:.0f}" for each in speed), "ratio": f"{np.median(ratios):.2f}×"}
         yield row | resources(max(own, key=lambda result: result.peak_gb))

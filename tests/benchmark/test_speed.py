@@ -9,6 +9,7 @@ import torch
 from helpers import resolved, scalars
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import DummyVecEnv
+from suite_settings import planned, settings_of
 from torch.testing import assert_close
 
 import envs
@@ -90,15 +91,16 @@ def test_the_rivals_still_race_when_arm_never_arrives(monkeypatch):
     assert len(list(speed.score(speed.Args(env_ids=("Pong",), patience=0)))) == 3
 
 
-def test_the_steps_to_a_score_are_those_of_the_game_that_lifts_the_mean_to_it(monkeypatch):
-    def only_ours_gets_there(module, settings, run_dir):
-        assert (settings["threads"], settings.get("precision", "fp32")) == (1, "fp32")
-        games = {10 * k: 500 * (k > 50 and module == "ppo") for k in range(1, 201)}
-        return Measurement(0, 0, 0, {"charts/episodic_return": games, "charts/SPS": {2000: 20}})
-
-    monkeypatch.setattr(speed, "measure", only_ours_gets_there)
-    rows = list(speed.samples(speed.Args(env_ids=("CartPole-v1",), seeds=(7,))))
-    assert rows == [{"task": "CartPole-v1", "seed": "7", "`ppo`": "1,450", "SB3, matched": "never"}]  # 95 of 100
+def test_the_scripts_with_a_memory_are_timed_with_the_settings_of_their_suite(tmp_path):
+    rows = list(speed.memory(speed.Args(env_ids=("TMaze",), share=0.001, rounds=1, out=tmp_path)))
+    assert [row["contender"] for row in rows] == ["`ppo`", "`arm_recurrent`"]
+    timed = [json.loads(path.read_text()) for path in sorted(tmp_path.glob("memory/*/config.json"))]
+    of_the_suite = {args.exp_name: vars(args) for args in map(settings_of, planned(suite="memory", env_ids=("TMaze",)))}
+    for config in timed:
+        suite = of_the_suite[config["exp_name"]]
+        differing = {name for name in config.keys() & suite.keys() if config[name] != suite[name]}
+        assert differing <= {"total_timesteps", "eval_episodes", "seed", "threads", "run_dir"}
+    assert [config["exp_name"] for config in timed] == ["ppo_lstm", "arm_recurrent"]
 
 
 @pytest.mark.parametrize("precision", ["auto", "fp32", "bf16"])
@@ -121,7 +123,7 @@ def test_a_score_is_reached_when_the_iteration_of_its_last_game_ends():
     assert (Measurement(3, 0, 0, {}).arrival(goal=7, games=2)[0], Measurement(3, 0, 0, {}).seconds) == (None, 3)
 
 
-def test_a_part_prints_the_machine_and_a_table(tmp_path, capsys, monkeypatch):
+def test_a_part_prints_and_keeps_the_machine_and_a_table(tmp_path, capsys, monkeypatch):
     def in_short(module, settings, run_dir):
         return (
             measure(module, settings, run_dir)
@@ -132,16 +134,17 @@ def test_a_part_prints_the_machine_and_a_table(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(contender, "measure", in_short)
     speed.run(speed.Args(("peer",), ("Pong",), share=0.004, rounds=1, out=tmp_path / "out"))
     lines = capsys.readouterr().out.splitlines()
+    assert (tmp_path / "out/report.md").read_text("utf-8").splitlines() == lines
     theirs, *ours = (line.strip("| ").split(" | ") for line in lines if line.startswith("| Pong"))
-    assert "PyTorch" in lines[0] and (theirs[1], theirs[3], len(ours)) == ("SB3, matched", "1.00×", 2)
-    assert float(ours[0][3][:-1]) == pytest.approx(9 / float(theirs[2]), abs=0.01)
+    assert "PyTorch" in lines[0] and (theirs[1], theirs[4], len(ours)) == ("SB3, matched", "1.00×", 2)
+    assert float(ours[0][4][:-1]) == pytest.approx(9 / float(theirs[2]), abs=0.01)
 
 
 def test_ratios_are_taken_within_a_round(tmp_path, monkeypatch):
     speeds = iter([10, 30, 40, 80, 20, 100])  # the ratio of the medians would be 4
     monkeypatch.setattr(contender, "measure", lambda *_: Measurement(0, 1, 1, {"charts/SPS": {100: next(speeds)}}))
     _, row = speed.compare("Pong", {"plain": ("a", {}), "ours": ("b", {})}, 3, tmp_path)
-    assert (row["steps/s"], row["ratio"], row["by round"]) == ("80", "3.00×", "3.00, 2.00, 5.00")
+    assert (row["steps/s"], row["ratio"], row["by round"]) == ("80", "3.00×", "30, 80, 100")
 
 
 def test_a_failed_contender_is_an_error_that_shows_its_output(tmp_path):
