@@ -95,7 +95,7 @@ def find_variants(tables: Tables, tag: str | None = None) -> list[Variant]:
         own = [f"{key}={variant.settings[key]}" for key in differing if key != "changes"]
         own += map(change_label, variant.settings.get("changes", []))
         variant.label = f"{variant.name} ({', '.join(own)})" if own else variant.name
-    return found
+    return sorted(found, key=lambda x: x.task)
 
 
 def occlusion_pairs(variants: Sequence[Variant]) -> Iterator[tuple[Variant, Variant]]:

@@ -70,6 +70,12 @@ def test_a_run_from_before_a_flag_is_pooled_with_those_that_leave_it_off():
     assert {x.label: len(x.pooled) for x in found} == {"arm (regret_threshold=0.0)": 2, "arm (regret_threshold=0.4)": 1}
 
 
+def test_the_rivals_on_a_task_stand_together():
+    runs = [made_up(1, 1, "Pong", script, flicker=share) for script in ("arm_onpolicy", "ppo") for share in (0.0, 0.5)]
+    rows = [(x.settings["flicker"], x.name) for x in variants_of(*runs)]
+    assert rows == [(0, "arm_onpolicy"), (0, "ppo"), (0.5, "arm_onpolicy"), (0.5, "ppo")]
+
+
 @pytest.mark.parametrize(
     ("task", "other", "name"),
     [
