@@ -36,6 +36,7 @@ ON_VECTORS = "arm_recurrent", f"{PPO_LSTM} {VECTOR_FIT}"
 ON_PIXELS = "arm_recurrent", f"{PPO_LSTM} --num-steps=128 --ent-coef=0.01"
 RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "Pong", "PongOccluded", "Qbert", "Breakout", "BlockworldCurriculum"
 RIVALS = "arm_onpolicy", "ddqn_dueling", "ppo"
+FIVE_SEEDS = 1, 2, 3, 4, 5
 FIRST_HALF = "--stop-at=60000"  # of the fast preset on Corridor+, by when most is learnt
 HISTORY = "--frame-history=4"
 WITHOUT = {
@@ -72,7 +73,8 @@ SUITES = {
         Grid(ON_PIXELS, ("PongSingleFrame",), preset="fast"),
         Grid(ON_PIXELS, ("PongSingleFrame",), preset="fast", flags=("--flicker=0.5", "--total-timesteps=1000000")),
     ],
-    "recipe": [Grid(RIVALS, RECIPE_TASKS, seeds=(1, 2, 3, 4, 5), preset="fast")],
+    "recipe": [Grid(RIVALS, RECIPE_TASKS, FIVE_SEEDS, preset="fast")],
+    "precision": [Grid(("arm_onpolicy",), ("Breakout",), FIVE_SEEDS, "fast", varied=("precision=fp32,bf16",))],
     "ablation": [
         Grid(ablated("center_values"), ("Corridor+Occluded",), preset="fast", flags=(FIRST_HALF,)),
         Grid(ablated("shared_trunk"), (NOISY_CARTPOLE,), preset="fast", flags=("--stop-at=100000", HISTORY)),

@@ -36,7 +36,7 @@ def test_every_command_of_a_suite_is_valid_and_a_task_s_budgets_are_equal(suite)
     for job in jobs:
         args = settings_of(job)
         budgets.add((args.env_id + " flickering" * bool(args.flicker), args.preset, args.total_timesteps))
-        assert suite in ("aliased", "memory", "recipe", "ablation") or args.preset == "paper"
+        assert suite in ("aliased", "memory", "recipe", "precision", "ablation") or args.preset == "paper"
     assert len(budgets) == len({budget[:2] for budget in budgets}) > 0
     steps = {(task, preset): count for task, preset, count in budgets}
     for (task, preset), count in steps.items():  # or the report could not tell what occlusion costs
