@@ -39,13 +39,14 @@ class EngineHome:
     def __init__(self) -> None:
         self.path = Path(tempfile.mkdtemp(prefix="arm-doom-")).absolute()
         self.lock = threading.Lock()  # all threads share one working directory
-        self.janitor = subprocess.Popen(
-            helper_command("janitor.py", str(self.path)),
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            start_new_session=True,
-        )
+        with signals_blocked():
+            self.janitor = subprocess.Popen(
+                helper_command("janitor.py", str(self.path)),
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                start_new_session=True,
+            )
 
     def launch(self, game: vizdoom.DoomGame) -> int:
         """Starts an engine, and returns its process id."""

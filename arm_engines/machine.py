@@ -5,7 +5,7 @@ import ctypes
 import os
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -82,10 +82,10 @@ def helper_command(name: str, *arguments: str) -> list[str]:
 
 
 @contextlib.contextmanager
-def signals_blocked() -> Iterator[None]:
-    """A process started in here is deaf to Ctrl-C and SIGTERM, so it can serve a run until that has wound up."""
+def signals_blocked(numbers: Iterable[int] = (signal.SIGINT, signal.SIGTERM)) -> Iterator[None]:
+    """A process started in here is deaf to these, as are its children, so it can go on until a run has wound up."""
     with contextlib.ExitStack() as stack:
         if sys.platform != "win32":
-            before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
             stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
         yield

@@ -7,6 +7,7 @@ import hashlib
 import json
 import os
 import shlex
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,10 +17,13 @@ from typing import Any
 
 import envs
 from arm_engines import credentials
+from arm_engines.machine import signals_blocked
 from arm_harness.directory import read_json, write_atomically
 from arm_harness.settings import json_object
 
 ROOT = Path(envs.__file__).absolute().parent
+SLURM_WARNINGS = signal.SIGUSR1, signal.SIGUSR2
+"""Before a time limit, Slurm sends one to every process of a job. It is for submitit, and would kill the others."""
 
 
 def value_of(flag: str, flags: Sequence[str]) -> str | None:
@@ -120,8 +124,10 @@ class Job:
                 write_atomically(self.run_dir / "job.json", json.dumps(self.record()).encode())
             print(shlex.join(shown(self.command())), file=log, flush=True)
             streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-            # In a session of its own it hears of Ctrl-C once, from us. Told twice, it would stop without saving.
-            process = subprocess.Popen(self.command(), env=self.environment(gpus), start_new_session=True, **streams)
+            variables = self.environment(gpus)
+            with signals_blocked(SLURM_WARNINGS):
+                # In a session of its own it hears of Ctrl-C once, from us. Told twice, it would stop without saving.
+                process = subprocess.Popen(self.command(), env=variables, start_new_session=True, **streams)
             with process:
                 try:
                     yield process

@@ -177,10 +177,12 @@ def test_submitit_requeues_a_pre_empted_job_and_it_resumes(monkeypatch):
     try:
         wait_for_progress()
         (runner,) = psutil.Process(int(task.job_id)).children()
-        runner.send_signal(signal.SIGUSR2)
+        for process in *runner.children(recursive=True), runner:  # Slurm warns every process of a job
+            process.send_signal(signal.SIGUSR2)
         assert task.result() is None
     finally:
         task.cancel(check=False)
+    assert "Stopped." in (FIRST / "output.txt").read_text()
     assert_resumed_once_and_finished()
 
 

@@ -7,6 +7,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import psutil
 import pytest
 from helpers import checkpoint, scalars, tiny_flags, train, wait_until
 from processes import ENDLESS, alive, engines, instance_id, wait_for_progress
@@ -44,6 +45,17 @@ def test_sigterm_ends_a_long_fit(launch):
     process.terminate()
     assert "--resume" in process.finish(10) and process.returncode == 130
     assert checkpoint()["global_step"] == 0 and scalars() == {}
+
+
+def test_sigterm_to_every_process_leaves_no_file_of_an_engine(launch):
+    process = launch(arm_onpolicy, *tiny_flags(arm_onpolicy, env_id="Corridor+", total_timesteps=ENDLESS))
+    wait_for_progress()
+    home = Path(engines(process.pid)[0].cwd())
+    for child in psutil.Process(process.pid).children(recursive=True):  # as Slurm and systemd do
+        child.terminate()
+    process.terminate()
+    assert "--resume" in process.finish(10) and process.returncode == 130
+    wait_until(lambda: not home.exists(), 5)
 
 
 def test_sigkill_leaves_a_checkpoint_no_lock_and_no_engine(launch):
