@@ -49,6 +49,8 @@ class Args(harness.CommonArgs):
     """stop rewarding a change of V once it is ε from the V that acted"""
     shared_trunk: Annotated[Fixed[bool], Only("recurrent", False)] = PRESET
     """give the policy and V the same hidden layers; with an LSTM they always share them"""
+    orthogonal: Fixed[bool] = PRESET
+    """start from orthogonal weights, as CleanRL does; otherwise from uniform ones, as ARM and DQN do"""
 
 
 # fmt: off
@@ -56,12 +58,12 @@ PAPER = dict(num_envs=8, frame_size=84, crop=False, low_res=False, differences=F
              standardize=False, network="doom", first_stride=4, pad=True, hidden_size=1024, gamma=0.99,
              normalize_rewards=False, learning_rate=2.5e-4, anneal_lr=True, num_steps=128, update_epochs=4,
              minibatch_size=256, gae_lambda=0.95, norm_adv=True, clip_coef=0.1, clip_vloss=True,
-             ent_coef=0.01, vf_coef=0.5, max_grad_norm=0.5, center_values=False, shared_trunk=True)
+             ent_coef=0.01, vf_coef=0.5, max_grad_norm=0.5, center_values=False, shared_trunk=True, orthogonal=True)
 FAST = PAPER | dict(num_envs=16, normalize=True, normalize_rewards=True, hidden_size=256, learning_rate=5e-4,
                     minibatch_size=64, update_epochs=3, clip_coef=0.2, clip_vloss=False)
 FAST_DOOM = FAST | dict(frame_size=22, first_stride=2, low_res=True)
 FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, differences=True, learning_rate=6e-4,
-                         num_steps=64, ent_coef=0.003)
+                         num_steps=64, ent_coef=0.003, vf_coef=1.0, orthogonal=False)
 FAST_PONG = FAST_ATARI | dict(total_timesteps=400_000, crop=True, differences=False, normalize=False, standardize=True)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, normalize=True, hidden_size=64, learning_rate=1e-3, update_epochs=6,
               minibatch_size=128, clip_coef=0.2, clip_vloss=False, shared_trunk=False)
@@ -144,6 +146,14 @@ def initialized(layer: Any, gain: float = math.sqrt(2)) -> Any:
     return layer
 
 
+def redraw_uniformly(network: nn.Module, gain: float = 1) -> None:
+    """Makes the weights uniform within ±gain √(6 / (fan-in + outputs))."""
+    for weights in network.parameters():
+        if weights.ndim > 1:
+            bound = gain * math.sqrt(6 / (weights[0].numel() + len(weights)))
+            nn.init.uniform_(weights, -bound, bound)
+
+
 def hidden_layers(shape: Shape, args: Args) -> nn.Sequential:
     """The paper's network, from observations to features [batch, hidden_size]. To try another, change this."""
     inputs = harness.main_part(shape)  # a vector's (length,), or the frames' (side, side, channels)
@@ -170,8 +180,13 @@ class Agent(nn.Module):
         if args.recurrent:  # the LSTM takes the dense layer's place
             self.trunk, self.lstm = self.trunk[:1], initialized(nn.LSTM(self.trunk[0].width, width), gain=1)
         self.value_trunk = None if args.shared_trunk or args.recurrent else hidden_layers(shape, args)
-        self.logits = initialized(nn.Linear(width, num_actions), gain=0.01)
-        self.v = initialized(nn.Linear(width, 1), gain=0.01 if args.center_values else 1)
+        policy_gain, value_gain = 0.01, (0.01 if args.center_values else 1)
+        self.logits = initialized(nn.Linear(width, num_actions), policy_gain)
+        self.v = initialized(nn.Linear(width, 1), value_gain)
+        if not args.orthogonal:
+            redraw_uniformly(self)
+            redraw_uniformly(self.logits, policy_gain)
+            redraw_uniformly(self.v, value_gain)
 
     def initial_state(self, num_envs: int) -> Tensor:
         return torch.zeros(2, num_envs, self.args.hidden_size if self.args.recurrent else 0, device=self.args.device)

@@ -42,6 +42,7 @@ def migrate(checkpoint: dict[str, Any], may_import: bool) -> dict[str, Any]:
         choose_update(checkpoint)
     if is_ppo and checkpoint["format_version"] < 4:
         args["vf_coef"] *= 2  # its value loss had no ½
+        args["orthogonal"] = False
         checkpoint["notes"] = ["this run's update is gone, so it goes on with the nearest: today's PPO"]
     if (is_arm or is_ppo) and args["reward_scale"] != 1 and not args["normalize_rewards"]:
         unit = 1 / args["reward_scale"]

@@ -84,12 +84,13 @@ def test_a_run_keeps_the_scale_of_its_rewards_through_every_resume(name, unit):
         assert scalars()["charts/reward_unit"][-1] == (steps, approx(unit))
 
 
-def test_ppo_keeps_the_weight_of_its_value_loss():
+def test_ppo_keeps_the_weight_of_its_value_loss_and_the_record_of_its_start():
     old, _ = copied("format_3/ppo")
     for steps in 256, 384:
         ppo.train(ppo.Args(resume="run", total_timesteps=steps))
         now = checkpoint()["args"]
         assert (now["vf_coef"], now["shared_trunk"], now["clip_vloss"]) == (2 * old["args"]["vf_coef"], True, False)
+        assert not now["orthogonal"]
 
 
 def test_a_run_goes_on_without_the_flags_that_it_did_not_have():

@@ -76,6 +76,20 @@ def test_the_actor_critics_start_orthogonal_with_their_references_gains(script, 
             )
 
 
+@pytest.mark.parametrize("env_id", ["Breakout", "PongOccluded"])
+def test_on_atari_fast_ppo_has_the_start_and_the_value_weight_that_it_was_tuned_with(env_id):
+    args = resolved(ppo, env_id=env_id, preset="fast")
+    agent = ppo.Agent((42, 42, 4), 6, args)
+    bounds = {
+        agent.trunk[1]: (6 / (1152 + 256)) ** 0.5,
+        agent.logits: 0.01 * (6 / 262) ** 0.5,
+        agent.v: (6 / 257) ** 0.5,
+    }
+    for layer, bound in bounds.items():
+        assert layer.weight.abs().max().item() == approx(bound, rel=0.1) and not layer.bias.any()
+    assert args.vf_coef == 1
+
+
 def test_the_paper_s_v_and_q_share_nothing():
     agent = arm.Agent((84, 84, 4), 6, resolved(arm, env_id="Pong"))
     assert not set(agent.v.parameters()) & set(agent.q.parameters())

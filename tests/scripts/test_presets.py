@@ -56,6 +56,7 @@ TABLES = {
         "max_grad_norm": (0.5,) * 3,
         "vf_coef": (0.5,) * 3,
         "ent_coef": (0.01,) * 3,
+        "orthogonal": (True,) * 3,
     },
 }
 EVERY_SCRIPT = {
