@@ -59,7 +59,7 @@ def make_matched_ppo(env: VecEnv, args: ppo.Args) -> PPO:
     """The library's value loss has no ½, so its weight is half of ours. It scales rewards in its own way."""
     layers: dict[str, Any] = {"features_extractor_class": Features, "features_extractor_kwargs": {"args": args}}
     layers |= {"net_arch": [], "normalize_images": False, "share_features_extractor": args.shared_trunk}
-    return PPO(
+    model = PPO(
         "MlpPolicy" if len(env.observation_space.shape or ()) == 1 else "CnnPolicy",
         VecNormalize(env, norm_obs=False, gamma=args.gamma) if args.normalize_rewards else env,
         LinearSchedule(args.learning_rate, 0, 1), args.num_steps, args.minibatch_size, args.update_epochs, args.gamma,
@@ -67,6 +67,10 @@ def make_matched_ppo(env: VecEnv, args: ppo.Args) -> PPO:
         vf_coef=args.vf_coef / 2, max_grad_norm=args.max_grad_norm, policy_kwargs=layers, seed=args.seed,
         device=args.device,
     )  # fmt: skip
+    if not args.orthogonal:
+        ppo.redraw_uniformly(model.policy)
+        ppo.redraw_uniformly(model.policy.action_net, gain=0.01)
+    return model
 
 
 class Logging(BaseCallback):

@@ -32,6 +32,16 @@ def test_the_matched_ppo_has_our_frames_network_and_updates(env_id):
     assert args.anneal_lr and args.norm_adv  # as SB3 has them
 
 
+@pytest.mark.parametrize("orthogonal", [False, True])
+def test_the_matched_ppo_starts_from_weights_as_large_as_ours(orthogonal):
+    args = resolved(ppo, env_id="CartPole-v1", orthogonal=orthogonal, device="cpu")
+    theirs = peers.make_matched_ppo(DummyVecEnv([lambda: envs.make_env("CartPole-v1")] * 16), args).policy
+    agent = ppo.Agent((4,), 2, args)
+    twins = [(agent.trunk[1], theirs.pi_features_extractor.trunk[1]), (agent.logits, theirs.action_net)]
+    for own, twin in twins:
+        assert twin.weight.norm().item() == pytest.approx(own.weight.norm().item(), rel=0.15)
+
+
 @pytest.mark.parametrize("shared", [False, True])
 def test_ppo_and_the_matched_ppo_make_the_same_update_from_the_same_weights_and_batch(shared, monkeypatch):
     """One minibatch holds the batch, so shuffles do not matter. The step size takes many ratios past the clip."""
