@@ -61,9 +61,10 @@ PAPER = dict(num_envs=8, frame_size=84, crop=False, low_res=False, differences=F
              ent_coef=0.01, vf_coef=0.5, max_grad_norm=0.5, center_values=False, shared_trunk=True, orthogonal=True)
 FAST = PAPER | dict(num_envs=16, normalize=True, normalize_rewards=True, hidden_size=256, learning_rate=5e-4,
                     minibatch_size=64, update_epochs=3, clip_coef=0.2, clip_vloss=False)
-FAST_DOOM = FAST | dict(frame_size=22, first_stride=2, low_res=True)
-FAST_ATARI = FAST | dict(network="atari", frame_size=42, first_stride=3, differences=True, learning_rate=6e-4,
-                         num_steps=64, ent_coef=0.003, vf_coef=1.0, orthogonal=False)
+FAST_PIXELS = FAST | dict(vf_coef=1.0, orthogonal=False)
+FAST_DOOM = FAST_PIXELS | dict(frame_size=22, first_stride=2, low_res=True)
+FAST_ATARI = FAST_PIXELS | dict(network="atari", frame_size=42, first_stride=3, differences=True, learning_rate=6e-4,
+                                num_steps=64, ent_coef=0.003)
 FAST_PONG = FAST_ATARI | dict(total_timesteps=400_000, crop=True, differences=False, normalize=False, standardize=True)
 VECTOR = dict(total_timesteps=200_000, num_envs=16, normalize=True, hidden_size=64, learning_rate=1e-3, update_epochs=6,
               minibatch_size=128, clip_coef=0.2, clip_vloss=False, shared_trunk=False)

@@ -33,7 +33,7 @@ UNTUNED_POPGYM = POPGYM("RepeatFirst"), POPGYM("CountRecall"), POPGYM("Multiarme
 PPO_LSTM = "ppo --recurrent --feedback --exp-name=ppo_lstm"  # the inputs and the network of arm_recurrent
 VECTOR_FIT = "--sequence-length=64 --minibatch-size=256 --update-epochs=8 --learning-rate=2.5e-3 --gae-lambda=0.8"
 ON_VECTORS = "arm_recurrent", f"{PPO_LSTM} {VECTOR_FIT}"
-ON_PIXELS = "arm_recurrent", f"{PPO_LSTM} --num-steps=128 --ent-coef=0.01 --vf-coef=0.5 --orthogonal"
+ON_PIXELS = "arm_recurrent", f"{PPO_LSTM} --num-steps=128 --ent-coef=0.01"
 RECIPE_TASKS = "Corridor+Occluded", "MyWayHome", "Pong", "PongOccluded", "Qbert", "Breakout", "BlockworldCurriculum"
 RIVALS = "arm_onpolicy", "ddqn_dueling", "ppo"
 FIVE_SEEDS = 1, 2, 3, 4, 5

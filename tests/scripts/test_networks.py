@@ -76,12 +76,12 @@ def test_the_actor_critics_start_orthogonal_with_their_references_gains(script, 
             )
 
 
-@pytest.mark.parametrize("env_id", ["Breakout", "PongOccluded"])
-def test_on_atari_fast_ppo_has_the_start_and_the_value_weight_that_it_was_tuned_with(env_id):
+@pytest.mark.parametrize("env_id", ["Breakout", "PongOccluded", "Corridor+", "MyWayHome", "BlockworldCurriculum"])
+def test_on_pixels_fast_ppo_has_the_start_and_the_value_weight_that_it_was_tuned_with(env_id):
     args = resolved(ppo, env_id=env_id, preset="fast")
     agent = ppo.Agent((42, 42, 4), 6, args)
     bounds = {
-        agent.trunk[1]: (6 / (1152 + 256)) ** 0.5,
+        agent.trunk[1]: (6 / (agent.trunk[0].width + 256)) ** 0.5,
         agent.logits: 0.01 * (6 / 262) ** 0.5,
         agent.v: (6 / 257) ** 0.5,
     }
