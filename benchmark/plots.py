@@ -106,7 +106,9 @@ def draw_figure(variants: Sequence[Variant], x: str) -> Figure:
     columns, rows = min(4, len(tasks)), math.ceil(len(tasks) / 4)
     size = 4.6 * columns, (3.5 + 0.2 * max(map(len, panels.values()))) * rows
     figure = Figure(figsize=size, layout="constrained")
-    figure.suptitle(f"--preset {variants[0].preset}; 95% bootstrap intervals over seeds", fontsize="small")
+    has_bands = any(len(variant.pooled_curves()) > 1 for variant in variants)
+    bands = "; 95% bootstrap intervals over seeds" if has_bands else ""
+    figure.suptitle(f"--preset {variants[0].preset}{bands}", fontsize="small")
     by_game: dict[str, Axes] = {}
     for number, (task, drawn) in enumerate(panels.items(), 1):
         game, _ = places[task]

@@ -188,6 +188,12 @@ def test_one_picture_has_every_task_and_the_views_of_a_game_in_the_paper_s_order
     assert [scales.index(scale) for scale in scales] == [0, 0, 2, 2, 2, 5]
 
 
+@pytest.mark.parametrize(("seeds", "named"), [([1], False), ([1, 2], True)])
+def test_a_picture_names_its_intervals_only_if_it_has_some(seeds, named):
+    figure = plots.draw_figure(variants_of(*(made_up(seed, seed) for seed in seeds)), "step")
+    assert ("intervals" in figure.get_suptitle()) == named
+
+
 def test_a_curriculum_s_levels_are_marked():
     (axes,) = plots.draw_figure(variants_of(made_up(1, 0, "MalmoCurriculum")), "step").axes
     axes.set_xlim(0, 130_000)
