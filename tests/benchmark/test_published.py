@@ -13,10 +13,11 @@ from benchmark.variants import find_variants
 
 FOLDERS = sorted(path.parent for path in ROOT.glob("benchmark/results/**/runs.csv"))
 OF_THE_MACHINE = {"device", "precision", "threads", "versions"}
+ASIDE = OF_THE_MACHINE | {"stop_at"}  # a run that stops early keeps the schedules of the whole
 
 
 def differences(published, today):
-    return {x: published[x] for x in (published.keys() & today.keys()) - OF_THE_MACHINE if published[x] != today[x]}
+    return {x: published[x] for x in (published.keys() & today.keys()) - ASIDE if published[x] != today[x]}
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
@@ -36,3 +37,8 @@ def test_a_published_run_has_a_commit_and_the_settings_that_its_sweep_has_today(
         assert min((differences(settings, job) for job in today), key=len) == {}, run.id
         assert re.fullmatch("[0-9a-f]{7,}", run.commit) and run.finished
         assert run.seed <= 100
+
+
+def test_the_runs_of_the_paper_s_experiment_end_at_one_step():
+    runs = tables.from_saved(ROOT / "benchmark/results/corridor").runs
+    assert runs.step.nunique() == 1
