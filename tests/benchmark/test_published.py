@@ -13,11 +13,11 @@ from benchmark.variants import find_variants
 
 FOLDERS = sorted(path.parent for path in ROOT.glob("benchmark/results/**/runs.csv"))
 OF_THE_MACHINE = {"device", "precision", "threads", "versions"}
-ASIDE = OF_THE_MACHINE | {"stop_at"}  # a run that stops early keeps the schedules of the whole
+FLAGS = {"corridor": {"stop_at": 225_000}}  # what the manual's command adds to the suite
 
 
 def differences(published, today):
-    return {x: published[x] for x in (published.keys() & today.keys()) - ASIDE if published[x] != today[x]}
+    return {x: published[x] for x in (published.keys() & today.keys()) - OF_THE_MACHINE if published[x] != today[x]}
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
@@ -31,7 +31,8 @@ def test_a_published_page_is_what_its_tables_give(folder):
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
 def test_a_published_run_has_a_commit_and_the_settings_that_its_sweep_has_today(folder):
     """If a preset has changed, run its rows again or remove them."""
-    today = [vars(settings_of(job)) for job in planned(suite=folder.name, seeds=(1,))]
+    flags = FLAGS.get(folder.name, {})
+    today = [vars(settings_of(job)) | flags for job in planned(suite=folder.name, seeds=(1,))]
     for run in tables.from_saved(folder).runs.itertuples():
         settings = BEFORE_THE_FLAG | json.loads(run.settings) | {"env_id": run.task, "exp_name": run.name}
         assert min((differences(settings, job) for job in today), key=len) == {}, run.id
