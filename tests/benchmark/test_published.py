@@ -13,7 +13,7 @@ from benchmark.variants import find_variants
 
 FOLDERS = sorted(path.parent for path in ROOT.glob("benchmark/results/**/runs.csv"))
 OF_THE_MACHINE = {"device", "precision", "threads", "versions"}
-FLAGS = {"corridor": {"stop_at": 225_000}}  # what the manual's command adds to the suite
+FLAGS = {"corridor": {"stop_at": 450_000}}  # what the manual's command adds to the suite
 
 
 def differences(published, today):
