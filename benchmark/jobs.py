@@ -26,6 +26,13 @@ SLURM_WARNINGS = signal.SIGUSR1, signal.SIGUSR2
 """Before a time limit, Slurm sends one to every process of a job. It is for submitit, and would kill the others."""
 
 
+def unwind_on_signals() -> None:
+    """Has `kill` and a closed terminal act as Ctrl-C does, so that the runs which this process started end with it."""
+    for number in signal.SIGTERM, signal.SIGHUP:
+        if signal.getsignal(number) == signal.SIG_DFL:  # `nohup` has its way
+            signal.signal(number, signal.default_int_handler)
+
+
 def value_of(flag: str, flags: Sequence[str]) -> str | None:
     """What a script would read for `flag` from these words."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)

@@ -6,7 +6,6 @@ import itertools
 import os
 import re
 import shlex
-import signal
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -19,7 +18,7 @@ import tyro
 import envs
 from arm_engines.machine import usable_cores
 from benchmark import executors, slurm
-from benchmark.jobs import ROOT, Job, shown, value_of
+from benchmark.jobs import ROOT, Job, shown, unwind_on_signals, value_of
 from benchmark.suites import SUITES, Grid
 
 SET_BY_THE_SWEEP = "--env-id", "--seed", "--preset", "--threads", "--run-dir", "--resume"
@@ -223,9 +222,7 @@ def sweep(args: Args) -> int:
 
 
 def main() -> None:
-    for number in signal.SIGTERM, signal.SIGHUP:
-        if signal.getsignal(number) == signal.SIG_DFL:  # `nohup` has its way
-            signal.signal(number, signal.default_int_handler)
+    unwind_on_signals()
     try:
         sys.exit(bool(sweep(tyro.cli(Args, description=f"{__doc__}\n\nSuites: {', '.join(SUITES)}."))))
     except envs.Error as error:

@@ -19,6 +19,7 @@ import tyro
 import envs
 from arm_engines.machine import usable_cores
 from arm_harness import device
+from benchmark.jobs import unwind_on_signals
 from benchmark.speed.contender import Contender, Row, compare, measure, resources
 from benchmark.suites import ON_PIXELS, ON_VECTORS
 
@@ -197,6 +198,7 @@ def run(args: Args) -> None:
 
 
 if __name__ == "__main__":
+    unwind_on_signals()
     try:
         run(tyro.cli(Args, description=__doc__))
     except envs.Error as error:

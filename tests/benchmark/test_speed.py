@@ -2,11 +2,15 @@
 
 import json
 import math
+import subprocess
+import sys
 
 import numpy as np
+import psutil
 import pytest
 import torch
-from helpers import resolved, scalars
+from helpers import ROOT, resolved, scalars, wait_until
+from processes import alive
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import DummyVecEnv
 from suite_settings import planned, settings_of
@@ -166,6 +170,15 @@ def test_a_contender_is_stopped_when_its_time_is_up(tmp_path):
     measure("a2c", {"env_id": "CartPole-v1", "total_timesteps": 10**9}, tmp_path / "run", seconds=0)
     assert json.loads((tmp_path / "run/config.json").read_text())["total_timesteps"] == 10**9
     assert not (tmp_path / "run/result.json").exists()
+
+
+def test_a_benchmark_that_is_killed_ends_its_contender(tmp_path):
+    flags = "memory", "--env-ids=CartPole-v1", f"--out={tmp_path / 'out'}"
+    with subprocess.Popen([sys.executable, "-m", "benchmark.speed", *flags], cwd=ROOT) as benchmark:
+        wait_until(lambda: any(tmp_path.rglob("config.json")))
+        (child,) = psutil.Process(benchmark.pid).children()
+        benchmark.terminate()
+    assert not alive(child)
 
 
 @pytest.mark.parametrize(
